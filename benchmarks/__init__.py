@@ -1,0 +1,1 @@
+"""Benchmarks of quality, regret, speed and reliability."""

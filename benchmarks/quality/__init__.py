@@ -1,0 +1,1 @@
+"""Test loss against a tuned Adam, on real data."""

@@ -1,0 +1,30 @@
+"""Everything that the benchmark runs, and under which conditions."""
+
+from typing import NamedTuple
+
+from benchmarks.quality import peers
+from benchmarks.quality.train import Condition, Recipe
+
+YARDSTICK = "tuned Adam"
+CONDITIONS = {
+    "plain": Condition(),
+    "early spike": Condition(spike_at=0.01),
+    "late spike": Condition(spike_at=0.8),
+    "first-step spike": Condition(spike_at=0.0),
+    "loss x 1e-12": Condition(loss_factor=1e-12),
+    "loss x 1e12": Condition(loss_factor=1e12),
+    "steps x 10": Condition(steps_factor=10),
+}
+SPIKES = ("early spike", "late spike")
+
+
+class Entry(NamedTuple):
+    forms: dict[str, Recipe]
+    rate: float | None = 1.0  # None: tuned on each task
+    conditions: tuple[str, ...] = ()
+
+
+ENTRIES = {
+    YARDSTICK: Entry(peers.ADAM, rate=None),
+    **{name: Entry(forms, rate, SPIKES) for name, (rate, forms) in peers.PEERS.items()},
+}
