@@ -1,0 +1,14 @@
+"""Leashed, the parameter-free algorithm of Cutkosky (2019), as Optax transformations."""
+
+from optax_leashed._inspect import diagnostics, eval_params
+from optax_leashed._learners.coin_betting import coin_betting
+from optax_leashed._learners.foreign import learner
+from optax_leashed._learners.unit_ball import unit_ball
+from optax_leashed._play import play
+from optax_leashed._proven import bounded, leashed
+from optax_leashed._reductions.averaging import with_averaging
+from optax_leashed._reductions.constrain import constrain
+from optax_leashed._reductions.dimension_free import dimension_free
+from optax_leashed._reductions.hints import remove_hints
+from optax_leashed._reductions.leash import leash
+from optax_leashed._tuned import leashed_adam, tune_scale

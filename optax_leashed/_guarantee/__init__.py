@@ -1,0 +1,1 @@
+"""Regret: what the theory promises, and what a run did."""

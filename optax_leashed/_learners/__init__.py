@@ -1,0 +1,1 @@
+"""Learners that stand on their own."""

@@ -1,0 +1,126 @@
+"""Adaptive gradient descent on the unit l_2 ball (Algorithm 6), and mirror descent for l_p."""
+
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+
+from optax_leashed._numerics.blocks import Blocks, conjugate
+from optax_leashed._numerics.scalars import check_range, compensated_add, like, power, ratio
+from optax_leashed._numerics.trees import Tree, counter, widest_dtype
+from optax_leashed._part import Feedback, Part, transformation
+
+_REMEASURE_EVERY = 64
+
+
+class BallState(NamedTuple):
+    """Apart from `dual`, `steps` and `norm`, each field holds one number a block."""
+
+    dual: Tree  # theta, which for l_2 is the point itself
+    squared_length: jax.Array  # of theta
+    largest_gradient: jax.Array  # G
+    squares: jax.Array  # V / G**2
+    squares_carry: jax.Array
+    steps: jax.Array
+    norm: jax.Array | None  # p; None for l_2
+
+    def point(self) -> Tree:
+        if self.norm is None:
+            return self.dual
+        exponent = conjugate(self.norm, self.dual) - 1
+        blocks = Blocks("leaf" if self.squared_length.ndim else "global")
+        return jax.tree.map(
+            lambda dual, length: (
+                length * jnp.sign(dual) * power(ratio(jnp.abs(dual), length), exponent)
+            ),
+            self.dual,
+            blocks.spread(jnp.sqrt(self.squared_length), self.dual),
+        )
+
+
+def _l2_step(
+    state: BallState, feedback: Feedback, blocks: Blocks, rate: jax.Array
+) -> tuple[Tree, Tree, jax.Array]:
+    """Finds the new length from scalars, which saves a pass over the params."""
+    known = jax.lax.cond(
+        state.steps % _REMEASURE_EVERY == 0,  # before rounding errors add up
+        lambda: blocks.inner(state.dual, state.dual, feedback.axes),
+        lambda: state.squared_length,
+    )
+    slope = blocks.inner(feedback.grads, state.dual, feedback.axes)
+    squared_length = jnp.maximum(known - 2 * rate * slope + (rate * feedback.size) ** 2, 0)
+    stretch = jnp.sqrt(jnp.maximum(squared_length, 1))
+
+    descent = blocks.scale(-rate, feedback.grads)
+    point = blocks.scale(1 / stretch, optax.tree.add(state.dual, descent))
+    point = feedback.gate.choose(point, state.dual)
+    # From the new point, so that it can overwrite the old one.
+    increment = optax.tree.add(descent, blocks.scale(1 - stretch, point))
+    return increment, point, jnp.minimum(squared_length, 1)
+
+
+def unit_ball(
+    *, norm: ArrayLike | None = None, granularity: Literal["global", "leaf"] = "global"
+) -> optax.GradientTransformationExtraArgs:
+    """Adaptive descent that stays within distance 1 of the start: the "which way" of Leashed.
+
+    With q = p / (p - 1), which for the l_2 ball makes y = theta:
+
+        V <- V + |g|_q^2
+        theta <- theta - sqrt(2 (p - 1) / V) g
+        theta <- theta / max(1, |theta|_q)
+        y = |theta|_q sign(theta) (|theta| / |theta|_q)^(q - 1)
+
+    Args:
+        norm: p, with 1 < p <= 2. The default is the l_2 ball, by a faster path.
+        granularity: One ball for all params, or one for each leaf.
+
+    Examples:
+        >>> tx = ol.unit_ball()
+        >>> update, state = tx.update(jnp.array([3.0, -4.0]), tx.init(jnp.zeros(2)))
+        >>> print(update.round(3))
+        [-0.6  0.8]
+    """
+    if norm is not None:
+        check_range("norm", norm, above=1, at_most=2)
+    if granularity not in ("global", "leaf"):
+        raise ValueError(f'`granularity` must be "global" or "leaf", got {granularity!r}.')
+    if isinstance(norm, int | float) and norm == 2:
+        norm = None
+    blocks = Blocks(granularity, norm)
+    index = 2.0 if norm is None else norm
+
+    def init(params: Tree) -> BallState:
+        return BallState(
+            dual=optax.tree.zeros_like(params),
+            squared_length=blocks.zeros(params),
+            largest_gradient=blocks.zeros(params),
+            squares=blocks.zeros(params),
+            squares_carry=blocks.zeros(params),
+            steps=counter(),
+            norm=None if norm is None else jnp.array(norm, widest_dtype(params)),
+        )
+
+    def step(state: BallState, feedback: Feedback) -> tuple[Tree, BallState]:
+        largest = jnp.maximum(state.largest_gradient, feedback.size)
+        shrink = ratio(state.largest_gradient, largest) ** 2
+        squares, carry = compensated_add(
+            state.squares * shrink, state.squares_carry * shrink, ratio(feedback.size, largest) ** 2
+        )
+        rate = ratio(jnp.sqrt(ratio(2 * (like(index, squares) - 1), squares)), largest)
+        # Only the phase matters, so the counter wraps.
+        steps = (state.steps + 1) % _REMEASURE_EVERY
+        rest = (largest, squares, carry, steps, state.norm)
+        if norm is None:
+            increment, point, squared_length = _l2_step(state, feedback, blocks, rate)
+            return increment, BallState(point, squared_length, *rest)
+
+        dual = optax.tree.sub(state.dual, blocks.scale(rate, feedback.grads))
+        length = blocks.dual_norm(dual, feedback.axes)
+        dual = blocks.scale(1 / jnp.maximum(length, 1), dual)
+        new = BallState(dual, jnp.minimum(length, 1) ** 2, *rest)
+        return optax.tree.sub(new.point(), state.point()), new
+
+    return transformation(Part("unit_ball", init, step, blocks, terms={"norm": index}))

@@ -1,0 +1,1 @@
+"""Arithmetic that holds up in float32, on any pytree and any mesh."""

@@ -1,0 +1,141 @@
+"""Norms and inner products over blocks of coordinates, safe from overflow and across devices."""
+
+import dataclasses
+import math
+from collections.abc import Hashable
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from optax_leashed._numerics.scalars import like, power, ratio
+from optax_leashed._numerics.trees import Tree, widest_dtype
+
+Granularity = Literal["global", "leaf", "coordinate"]
+Axes = tuple[Hashable, ...]
+
+
+def _varying_axes(array: jax.Array) -> frozenset[Hashable]:
+    kind = jax.typeof(array)
+    # JAX 0.10 moved `vma`.
+    return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
+
+
+def _copies(leaf: jax.Array, axes: Axes) -> int:
+    """How many devices along `axes` hold this same piece of `leaf`, as far as JAX knows."""
+    tracked = (axis for axis in axes if axis in _varying_axes(jax.lax.axis_index(axis)))
+    return math.prod(jax.lax.axis_size(a) for a in tracked if a not in _varying_axes(leaf))
+
+
+@dataclasses.dataclass(frozen=True)
+class Blocks:
+    """How coordinates are grouped, and the l_p norm inside a group (`None` for l_2).
+
+    "One number a block" means a scalar for `"global"`, a vector with an entry a leaf for
+    `"leaf"`, and a tree like the params for `"coordinate"`.
+    """
+
+    granularity: Granularity = "global"
+    p: ArrayLike | None = None
+
+    def zeros(self, tree: Tree) -> Tree:
+        if self.granularity == "coordinate":
+            return jax.tree.map(jnp.zeros_like, tree)
+        # Never of size 0, which Orbax refuses.
+        shape = () if self.granularity == "global" else (max(len(jax.tree.leaves(tree)), 1),)
+        return jnp.zeros(shape, widest_dtype(tree))
+
+    def spread(self, values: Tree, tree: Tree) -> Tree:
+        """Hands each leaf of `tree` the number of its block."""
+        if self.granularity == "coordinate":
+            return values
+        leaves, treedef = jax.tree.flatten(tree)
+        if not leaves:
+            return tree
+        entries = jnp.unstack(values) if self.granularity == "leaf" else [values] * len(leaves)
+        return treedef.unflatten(map(like, entries, leaves))
+
+    def scale(self, factors: Tree, tree: Tree) -> Tree:
+        return jax.tree.map(jnp.multiply, self.spread(factors, tree), tree)
+
+    def sum(self, tree: Tree, axes: Axes = ()) -> Tree:
+        if self.granularity == "coordinate":
+            return tree
+        return self._add_up([jnp.sum(leaf) for leaf in jax.tree.leaves(tree)], tree, axes)
+
+    def size(self, tree: Tree, axes: Axes = ()) -> jax.Array:
+        sizes = [jnp.asarray(leaf.size, leaf.dtype) for leaf in jax.tree.leaves(tree)]
+        return self._add_up(sizes, tree, axes)
+
+    def inner(self, left: Tree, right: Tree, axes: Axes = ()) -> Tree:
+        # No `dot`: GPUs and TPUs round its inputs, and its reshape can gather a sharded leaf.
+        return self.sum(jax.tree.map(jnp.multiply, left, right), axes)
+
+    def norm(self, tree: Tree, axes: Axes = ()) -> Tree:
+        return self._norm(tree, self.p, axes)
+
+    def dual_norm(self, tree: Tree, axes: Axes = ()) -> Tree:
+        """The norm for gradients. It is finite only if they are."""
+        return self._norm(tree, None if self.p is None else conjugate(self.p, tree), axes)
+
+    def _add_up(self, sums: list[jax.Array], tree: Tree, axes: Axes) -> jax.Array:
+        if not sums:
+            return self.zeros(tree)
+        dtype = widest_dtype(tree)
+        stacked = jnp.stack([value.astype(dtype) for value in sums])
+        shares = jnp.array([1 / _copies(leaf, axes) for leaf in jax.tree.leaves(tree)], dtype)
+        if self.granularity == "leaf":
+            total = stacked * shares
+        else:
+            # Unlike a sum, a dot is not copied into every kernel that reads its result, which
+            # would make compile time quadratic in the number of leaves.
+            total = jnp.dot(stacked, shares, precision=jax.lax.Precision.HIGHEST)
+        return jax.lax.psum(total, axes) if axes else total
+
+    def _norm(self, tree: Tree, index: ArrayLike | None, axes: Axes) -> Tree:
+        if self.granularity == "coordinate":
+            return jax.tree.map(jnp.abs, tree)
+        if not jax.tree.leaves(tree):
+            return self.zeros(tree)
+        return self._l2_norm(tree, axes) if index is None else self._lp_norm(tree, index, axes)
+
+    def _l2_norm(self, tree: Tree, axes: Axes) -> jax.Array:
+        """One pass as a rule. A second, rescaled, only if the squares left the float range."""
+        squares = self.inner(tree, tree, axes)
+        narrowest = min(jnp.finfo(leaf.dtype).maxexp for leaf in jax.tree.leaves(tree))
+        shift = 2.0 ** (narrowest * 5 // 8)  # a power of two, so that no digit changes
+        too_small, too_large = squares < 2.0**10 / shift, jnp.isinf(squares)
+
+        def rescaled() -> jax.Array:
+            one = jnp.ones_like(squares)
+            factor = jnp.where(too_small, shift, jnp.where(too_large, 1 / shift, one))
+            scaled = self.scale(factor, tree)
+            return jnp.sqrt(self.inner(scaled, scaled, axes)) / factor
+
+        return jax.lax.cond(jnp.any(too_small | too_large), rescaled, lambda: jnp.sqrt(squares))
+
+    def _lp_norm(self, tree: Tree, index: ArrayLike, axes: Axes) -> jax.Array:
+        dtype = widest_dtype(tree)
+        peaks = [jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(tree)]
+        peak = jnp.stack([value.astype(dtype) for value in peaks])
+        peak = peak.max() if self.granularity == "global" else peak
+        peak = jax.lax.pmax(peak, axes) if axes else peak
+        # `0 * leaf` keeps a NaN that `power` and some devices' maximum would drop.
+        terms = jax.tree.map(
+            lambda leaf, top: power(ratio(jnp.abs(leaf), top), index) + 0 * leaf,
+            tree,
+            self.spread(peak, tree),
+        )
+        total = self.sum(terms, axes)
+        return peak * power(total, 1 / like(index, total)) + 0 * total
+
+
+def conjugate(p: ArrayLike, tree: Tree) -> jax.Array:
+    """The index q of the dual norm: 1/p + 1/q = 1."""
+    p = jnp.asarray(p, widest_dtype(tree))
+    return p / (p - 1)
+
+
+GLOBAL = Blocks("global")
+COORDINATES = Blocks("coordinate")

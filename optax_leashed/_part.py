@@ -1,0 +1,149 @@
+"""What every learner and reduction is inside, and how it becomes an Optax transformation."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+
+from optax_leashed._numerics.blocks import GLOBAL, Axes, Blocks
+from optax_leashed._numerics.trees import Tree, counter, narrow, widen
+
+
+class Gate:
+    """Holds the state still on a step that is skipped.
+
+    The whole state passes the gate after the step, so a part may ignore it. But XLA must copy
+    an array whose old value is read after the new one is made. A part avoids that by passing a
+    large array through early, and working on from the result.
+    """
+
+    def __init__(self, is_open: jax.Array) -> None:
+        self._is_open = is_open
+        self._passed: dict[int, jax.Array] = {}
+
+    def choose(self, new: Tree, old: Tree) -> Tree:
+        return jax.tree.map(self._choose_leaf, new, old)
+
+    def _choose_leaf(self, new: Any, old: Any) -> jax.Array:
+        if id(new) in self._passed:
+            return new
+        if isinstance(old, jax.Array) and jnp.result_type(new) != old.dtype:
+            new = jnp.asarray(new, old.dtype)
+        chosen = jnp.where(self._is_open, new, old)
+        return self._passed.setdefault(id(chosen), chosen)
+
+
+@dataclasses.dataclass(frozen=True)
+class Feedback:
+    """All that a part is told in one round. A reduction hands on a changed copy."""
+
+    grads: Tree
+    size: Tree  # the gradient's dual norm (or a bound on it), one number a block
+    params: Tree | None
+    gate: Gate
+    axes: Axes
+    extra_args: Mapping[str, Any]
+    hint: Tree | None = None  # h_t
+    next_hint: Tree | None = None  # h_{t+1}
+    excess: Tree | None = None  # from `constrain`: the proposed point less the played one
+    lag: Tree | None = None  # from `with_averaging`: the average less the params
+
+    def but(self, **changes: Any) -> "Feedback":
+        return dataclasses.replace(self, **changes)
+
+    def require_params(self, name: str) -> Tree:
+        if self.params is None:
+            raise ValueError(f"`{name}` reads the params: call `update(grads, state, params)`.")
+        return self.params
+
+
+@dataclasses.dataclass(frozen=True)
+class Part:
+    """A learner. `step` returns the increment w_{t+1} - w_t and the new state.
+
+    Where `has_point` is set, `state.point()` gives w_t, measured from where the params began.
+    `terms` holds the constants that a regret bound needs.
+    """
+
+    name: str
+    init: Callable[[Tree], Any]
+    step: Callable[[Any, Feedback], tuple[Tree, Any]]
+    blocks: Blocks = GLOBAL
+    needs_hints: bool = False
+    has_point: bool = True
+    terms: Mapping[str, ArrayLike] = dataclasses.field(default_factory=dict)
+
+
+class LearnerState(NamedTuple):
+    """The outermost state of every transformation in this package."""
+
+    skipped_steps: jax.Array
+    inner: Any
+
+
+class Learner(optax.GradientTransformationExtraArgs):
+    """An Optax transformation that remembers its part, so that reductions can stack on it."""
+
+    part: Part
+
+
+def _all_finite(tree: Tree) -> jax.Array:
+    return jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]))
+
+
+def transformation(part: Part) -> optax.GradientTransformationExtraArgs:
+    """Adds what only the outermost part needs: dtypes, and skipping a non-finite gradient."""
+
+    def init(params: Tree) -> LearnerState:
+        return LearnerState(counter(), part.init(widen(params)))
+
+    def update(
+        updates: Tree,
+        state: Any,
+        params: Tree | None = None,
+        *,
+        hint: Tree | None = None,
+        next_hint: Tree | None = None,
+        axis_name: Any = (),
+        **extra_args: Any,
+    ) -> tuple[Tree, LearnerState]:
+        if part.needs_hints and next_hint is None:
+            raise ValueError(
+                f"`{part.name}` needs hints. Wrap it in `leash(...)` or `remove_hints(...)`, or "
+                "pass `next_hint=`, a bound on the next gradient, to `update`."
+            )
+        names = axis_name if isinstance(axis_name, tuple | list) else (axis_name,)
+        axes = tuple(name for name in names if name is not None)
+        grads = widen(updates)
+        size = part.blocks.dual_norm(grads, axes)
+        by_coordinate = part.blocks.granularity == "coordinate"
+        witness = GLOBAL.sum(jax.tree.map(jnp.abs, grads), axes) if by_coordinate else size
+        finite = _all_finite((witness, hint, next_hint))
+        gate = Gate(finite)
+        feedback = Feedback(
+            grads,
+            size,
+            widen(params),
+            gate,
+            axes,
+            extra_args,
+            hint,
+            next_hint,
+        )
+        increment, inner = part.step(state.inner, feedback)
+        increment = jax.tree.map(lambda leaf: jnp.where(finite, leaf, 0), increment)
+        return narrow(increment, updates), LearnerState(
+            count_if(~finite, state.skipped_steps), gate.choose(inner, state.inner)
+        )
+
+    learner = Learner(init, update)
+    learner.part = part
+    return learner
+
+
+def count_if(condition: jax.Array, count: jax.Array) -> jax.Array:
+    return jnp.where(condition, optax.safe_increment(count), count)

@@ -1,0 +1,1 @@
+"""Learners made from other learners."""

@@ -1,0 +1,109 @@
+"""Algorithm 2: makes up hints, and truncates the gradients that break them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+
+from optax_leashed._learners.foreign import as_part
+from optax_leashed._numerics.blocks import GLOBAL, Blocks
+from optax_leashed._numerics.scalars import check_range, like
+from optax_leashed._numerics.trees import Tree, counter
+from optax_leashed._part import Feedback, Part, count_if, transformation
+
+
+class HintState(NamedTuple):
+    largest_gradient: Tree  # G, one number a block; the hint is the larger of G and h_1
+    truncated_steps: jax.Array
+    inner: Any
+
+    def point(self) -> Tree:
+        return self.inner.point()
+
+
+def hint_terms(inner: Part, initial_hint: ArrayLike | None) -> dict[str, ArrayLike]:
+    """Checks the arguments that both makers of hints share."""
+    if inner.needs_hints and "initial_hint" in inner.terms:
+        raise ValueError(
+            f"Give `initial_hint` to the reduction that makes the hints, not to `{inner.name}`."
+        )
+    if initial_hint is None:
+        return {**inner.terms, "truncates": 1.0}
+    check_range("initial_hint", initial_hint, above=0)
+    return {**inner.terms, "truncates": 1.0, "initial_hint": initial_hint}
+
+
+def truncate(
+    state: Any, feedback: Feedback, blocks: Blocks, initial_hint: ArrayLike | None
+) -> tuple[Feedback, Tree, jax.Array]:
+    """Returns feedback that keeps to its hint, the new G and the new count of truncations."""
+
+    def hint_of(largest: jax.Array, size: jax.Array) -> jax.Array:
+        if initial_hint is None:
+            return jnp.where(largest > 0, largest, size)
+        return jnp.maximum(largest, like(initial_hint, largest))
+
+    size = feedback.size
+    hint = jax.tree.map(hint_of, state.largest_gradient, size)
+    factor = jax.tree.map(lambda h, n: jnp.where(n > h, h / jnp.maximum(n, h), 1), hint, size)
+    overshoot = GLOBAL.sum(jax.tree.map(lambda f: 1 - f, factor), feedback.axes)
+    truncated = feedback.but(
+        grads=blocks.scale(factor, feedback.grads),
+        size=jax.tree.map(jnp.minimum, hint, size),
+        hint=hint,
+        next_hint=jax.tree.map(jnp.maximum, hint, size),
+    )
+    largest = jax.tree.map(jnp.maximum, state.largest_gradient, size)
+    return truncated, largest, count_if(overshoot > 0, state.truncated_steps)
+
+
+def remove_hints(
+    inner: optax.GradientTransformation,
+    *,
+    initial_hint: ArrayLike | None = None,
+    dual_norm: Callable[[Tree], jax.Array] | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Algorithm 2: runs a learner that needs hints, with none given.
+
+    The hint is the largest gradient so far, and a gradient above it is cut down to it:
+
+        inner gets  g min(1, h / |g|)  and  next_hint = max(h, |g|)
+
+    The price is a regret of up to G max|w|, which is why `leash` exists.
+
+    Args:
+        inner: The learner.
+        initial_hint: h_1. By default the norm of the first gradient that is not 0, which makes
+            the iterates independent of the gradients' scale.
+        dual_norm: Any norm, as a function of the whole gradient. By default the one `inner`
+            works in: each coordinate's size for `coin_betting`, the ball's dual norm for
+            `dimension_free`, and the global l_2 norm for a learner of your own.
+
+    Examples:
+        >>> run = ol.play(ol.remove_hints(ol.coin_betting()), jnp.array([-1.0, -1e9, 1.0]))
+        >>> print(ol.diagnostics(run.state)["truncated_steps"])
+        1
+    """
+    part = as_part(inner, "inner")
+    terms = hint_terms(part, initial_hint)
+    if dual_norm is not None and not callable(dual_norm):
+        raise TypeError(f"`dual_norm` must be a function of the gradient, got {dual_norm!r}.")
+    blocks = part.blocks if dual_norm is None else GLOBAL
+
+    def init(params: Tree) -> HintState:
+        return HintState(blocks.zeros(params), counter(), part.init(params))
+
+    def step(state: HintState, feedback: Feedback) -> tuple[Tree, HintState]:
+        if dual_norm is not None:
+            feedback = feedback.but(size=like(dual_norm(feedback.grads), feedback.size))
+        feedback, largest, truncated_steps = truncate(state, feedback, blocks, initial_hint)
+        if dual_norm is not None:
+            feedback = feedback.but(size=part.blocks.dual_norm(feedback.grads, feedback.axes))
+        increment, inner_state = part.step(state.inner, feedback)
+        return increment, HintState(largest, truncated_steps, inner_state)
+
+    name = f"remove_hints({part.name}{'' if dual_norm is None else ', dual_norm'})"
+    return transformation(Part(name, init, step, blocks, terms=terms))

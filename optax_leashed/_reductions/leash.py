@@ -1,0 +1,116 @@
+"""Algorithm 3: truncation, plus an artificial constraint that grows."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+
+from optax_leashed._learners.foreign import as_part
+from optax_leashed._numerics.blocks import COORDINATES
+from optax_leashed._numerics.scalars import check_range, compensated_add, like, power, ratio
+from optax_leashed._numerics.trees import Tree, counter, map_fields, widest_dtype
+from optax_leashed._part import Feedback, Part, transformation
+from optax_leashed._reductions.hints import hint_terms, truncate
+
+DEFAULT_K = 100.0
+
+
+class LeashState(NamedTuple):
+    largest_gradient: Tree  # G
+    length: Tree  # the sum of |g| / G
+    length_carry: Tree
+    k: jax.Array  # k and p as they were when the point was played
+    p: jax.Array
+    truncated_steps: jax.Array
+    inner: Any
+
+    def radius(self) -> Tree:
+        return jax.tree.map(lambda sum_: like(self.k, sum_) * power(sum_, self.p), self.length)
+
+    def point(self) -> Tree:
+        return jax.tree.map(lambda w, b: jnp.clip(w, -b, b), self.inner.point(), self.radius())
+
+
+class _Length(NamedTuple):
+    total: Tree
+    carry: Tree
+
+
+def _lengthen(length: _Length, size: jax.Array, before: jax.Array, largest: jax.Array) -> _Length:
+    shrink = ratio(before, largest)
+    total, carry = length.total * shrink, length.carry * shrink
+    return _Length(*compensated_add(total, carry, ratio(size, largest)))
+
+
+def _surrogate(grad: jax.Array, wanted: jax.Array, radius: jax.Array) -> jax.Array:
+    """The slope of (g w + |g| max(0, |w| - B)) / 2. On the boundary the penalty's is 0."""
+    pull = jnp.where(jnp.abs(wanted) > radius, jnp.abs(grad) * jnp.sign(wanted), 0)
+    return grad / 2 + pull / 2
+
+
+def leash(
+    inner: optax.GradientTransformation,
+    *,
+    k: ArrayLike = DEFAULT_K,
+    p: ArrayLike = 0.5,
+    initial_hint: ArrayLike | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Algorithm 3: keeps a one-dimensional learner within a radius that grows with the run.
+
+    Every coordinate has a leash of its own. With w the point that `inner` wants, and g
+    truncated to the hint as in `remove_hints`:
+
+        play clip(w, -B, B)
+        inner gets  (g + |g| sign(w) [|w| > B]) / 2
+        B <- k (sum of |g| so far / largest |g| so far)^p
+
+    Args:
+        inner: A one-dimensional learner, such as `coin_betting()`.
+        k: The radius after one step, in units of the params. Best near the distance to the
+            solution; too large costs far less than too small.
+        p: How fast the radius grows, in (0, 1]. Regret is sublinear for p < 1.
+        initial_hint: As in `remove_hints`.
+
+    Examples:
+        >>> run = ol.play(ol.leash(ol.coin_betting(), k=1.0), -jnp.ones(101))
+        >>> print(f"{run.iterates[-1]:.1f}")  # the leash: sqrt(100)
+        10.0
+    """
+    part = as_part(inner, "inner")
+    if "norm" in part.terms or "constrained" in part.terms:
+        raise ValueError(
+            f"`leash` holds a one-dimensional learner, not `{part.name}`. For many dimensions, "
+            "wrap the leash: `dimension_free(leash(coin_betting()), unit_ball())`."
+        )
+    check_range("k", k, above=0)
+    check_range("p", p, above=0, at_most=1)
+    terms = {**hint_terms(part, initial_hint), "k": k, "p": p}
+
+    def init(params: Tree) -> LeashState:
+        dtype = widest_dtype(params)
+        return LeashState(
+            largest_gradient=COORDINATES.zeros(params),
+            length=COORDINATES.zeros(params),
+            length_carry=COORDINATES.zeros(params),
+            k=jnp.array(k, dtype),
+            p=jnp.array(p, dtype),
+            truncated_steps=counter(),
+            inner=part.init(params),
+        )
+
+    def step(state: LeashState, feedback: Feedback) -> tuple[Tree, LeashState]:
+        truncated, largest, truncated_steps = truncate(state, feedback, COORDINATES, initial_hint)
+        grads = jax.tree.map(_surrogate, truncated.grads, state.inner.point(), state.radius())
+        size = part.blocks.dual_norm(grads, feedback.axes)
+        _, inner_state = part.step(state.inner, truncated.but(grads=grads, size=size))
+
+        length = _Length(state.length, state.length_carry)
+        length = map_fields(_lengthen, length, feedback.size, state.largest_gradient, largest)
+        new = LeashState(
+            largest, *length, like(k, state.k), like(p, state.p), truncated_steps, inner_state
+        )
+        return optax.tree.sub(new.point(), state.point()), new
+
+    return transformation(Part(f"leash({part.name})", init, step, COORDINATES, terms=terms))

@@ -1,0 +1,52 @@
+"""Algorithm 2 with a hint that forgets: shields a base optimizer from scale and from spikes."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from optax_leashed._numerics.blocks import GLOBAL
+from optax_leashed._numerics.scalars import ratio
+from optax_leashed._numerics.trees import Tree, counter
+from optax_leashed._part import Feedback, Part, count_if
+
+# The most that a step raises the hint: one that followed a spike would shrink later steps.
+_GROWTH = 1.2
+
+
+class NormaliseState(NamedTuple):
+    hint: jax.Array  # the largest recent gradient norm
+    steps: jax.Array
+    truncated_steps: jax.Array
+    inner: Any
+
+
+def normalised(part: Part, *, slack: float = 10.0, forgetting: float = 8.0) -> Part:
+    """Hands on gradients in units of the hint. One above `slack` hints is truncated to one.
+
+    The slack spares heavy-tailed gradients, which truncation would bias. The hint fades like
+    t ** -forgetting, so its memory is a fixed share of the run so far.
+    """
+
+    def init(params: Tree) -> NormaliseState:
+        return NormaliseState(GLOBAL.zeros(params), counter(), counter(), part.init(params))
+
+    def step(state: NormaliseState, feedback: Feedback) -> tuple[Tree, NormaliseState]:
+        size, steps = feedback.size, optax.safe_increment(state.steps)
+        hint = jnp.where(state.hint > 0, state.hint, size)
+        # With sqrt(n), entries are about 1 in a model of any size, as Adam's updates are.
+        root_size = jnp.sqrt(GLOBAL.size(feedback.grads, feedback.axes))
+        is_spike = size > slack * hint
+        factor = ratio(root_size, jnp.where(is_spike, size, hint))
+        factor = jnp.minimum(factor, jnp.finfo(factor.dtype).max)
+        scaled = feedback.but(grads=GLOBAL.scale(factor, feedback.grads), size=factor * size)
+        increment, inner = part.step(state.inner, scaled)
+
+        t = steps.astype(hint.dtype)
+        next_hint = jnp.maximum(hint * (t / (t + forgetting)), jnp.minimum(size, _GROWTH * hint))
+        truncated_steps = count_if(is_spike, state.truncated_steps)
+        return increment, NormaliseState(next_hint, steps, truncated_steps, inner)
+
+    return dataclasses.replace(part, init=init, step=step)

@@ -1,0 +1,80 @@
+"""A leashed bettor that learns the step size of a base optimizer."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+
+from optax_leashed._learners.coin_betting import coin_betting
+from optax_leashed._learners.foreign import as_part
+from optax_leashed._numerics.blocks import GLOBAL
+from optax_leashed._numerics.scalars import like, ratio
+from optax_leashed._numerics.trees import Tree, counter
+from optax_leashed._part import Feedback, Part
+from optax_leashed._reductions.leash import leash
+
+# The best bet so far fades like (1 + t / _PATIENCE) ** -fading.
+_PATIENCE = 1_000
+
+
+class StepSizeState(NamedTuple):
+    step_size: jax.Array  # before any schedule
+    largest_slope: jax.Array
+    steps: jax.Array
+    bettor: Any
+    base: Any
+
+
+def with_step_size(
+    base: Part,
+    *,
+    initial_wealth: ArrayLike,
+    k: ArrayLike,
+    schedule: optax.ScalarOrSchedule,
+    fading: float = 0.5,
+) -> Part:
+    """Scales `base`'s increments. Sits under `averaged`, whose lag it reads.
+
+    The bettor wins while the loss still falls along the recent path, from the average to the
+    params. Its bet collapses once noise takes over, long before a small step would pay, so the
+    step size is its best bet so far.
+    """
+
+    def bettor(radius: ArrayLike) -> Part:
+        tx = leash(coin_betting(initial_wealth=initial_wealth), k=radius, initial_hint=1.0)
+        return as_part(tx, "bettor")
+
+    def init(params: Tree) -> StepSizeState:
+        zero = GLOBAL.zeros(params)
+        first_step_size = zero + like(initial_wealth, zero)
+        first_bettor = bettor(initial_wealth).init(zero)
+        return StepSizeState(first_step_size, zero, counter(), first_bettor, base.init(params))
+
+    def step(state: StepSizeState, feedback: Feedback) -> tuple[Tree, StepSizeState]:
+        params = feedback.require_params("tune_scale")
+        slope = -GLOBAL.inner(feedback.grads, feedback.lag, feedback.axes)
+        largest_slope = jnp.maximum(state.largest_slope, jnp.abs(slope))
+        coin = ratio(slope, largest_slope)
+        # The surrogate for the half-line: a negative step size must not win anything.
+        coin = jnp.where((state.bettor.inner.point() < 0) & (coin > 0), 0, coin)
+
+        floor = like(initial_wealth, slope)
+        root_size = jnp.sqrt(GLOBAL.size(params, feedback.axes))
+        typical_param = ratio(GLOBAL.norm(params, feedback.axes), root_size)
+        radius = jnp.maximum(like(k, slope) * typical_param, floor)
+        bet = feedback.but(grads=coin, size=jnp.abs(coin), axes=())
+        _, bettor_state = bettor(radius).step(state.bettor, bet)
+
+        faded = state.step_size * (1 - fading / (state.steps.astype(slope.dtype) + _PATIENCE))
+        step_size = jnp.maximum(jnp.maximum(faded, floor), bettor_state.point())
+        multiplier = schedule(state.steps) if callable(schedule) else schedule
+        direction, base_state = base.step(state.base, feedback)
+        steps = optax.safe_increment(state.steps)
+        return (
+            GLOBAL.scale(step_size * like(multiplier, slope), direction),
+            StepSizeState(step_size, largest_slope, steps, bettor_state, base_state),
+        )
+
+    return Part(f"tune_scale({base.name})", init, step, has_point=False)

@@ -1,0 +1,53 @@
+"""Finds this package's states inside whatever Optax and Flax wrapped around them."""
+
+from typing import Any, TypeVar
+
+import jax
+
+from optax_leashed._numerics.trees import Tree
+from optax_leashed._part import LearnerState
+
+State = TypeVar("State")
+
+
+def _is_variable(node: Any) -> bool:
+    # A Flax NNX variable, known by its methods since Flax is no dependency.
+    return hasattr(node, "get_metadata") and hasattr(node, "replace")
+
+
+def unwrapped(tree: Tree) -> Tree:
+    """Replaces NNX variables with the arrays that they hold."""
+
+    def unwrap(node: Any) -> Any:
+        return next(iter(jax.tree.leaves(node)), None) if _is_variable(node) else node
+
+    return jax.tree.map(unwrap, tree, is_leaf=_is_variable)
+
+
+def find_all(tree: Tree, kind: type[State]) -> list[State]:
+    """The outermost nodes of this type."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
+    return [node for node in nodes if isinstance(node, kind)]
+
+
+def find(tree: Tree, kind: type[State]) -> State | None:
+    return next(iter(find_all(tree, kind)), None)
+
+
+def learner_states(state: Tree) -> list[LearnerState]:
+    found = find_all(state, LearnerState)
+    if not found:
+        raise ValueError(
+            f"Found no optax_leashed state in this {type(state).__name__}. Pass the optimizer's "
+            "state; if it comes from a checkpoint, restore it with `tx.init(params)` as the target."
+        )
+    return unwrapped(found)
+
+
+def only(found: list[State], what: str) -> State:
+    if len(found) > 1:
+        raise ValueError(
+            f"Found {len(found)} {what} in this state. Pass the piece that holds the one you "
+            "want: `state[i]` for a chain, `state.inner_states[label]` for a partition."
+        )
+    return found[0]
