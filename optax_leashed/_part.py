@@ -50,7 +50,7 @@ class Feedback:
     hint: Tree | None = None  # h_t
     next_hint: Tree | None = None  # h_{t+1}
     excess: Tree | None = None  # from `constrain`: the proposed point less the played one
-    lag: Tree | None = None  # from `with_averaging`: the average less the params
+    path_slope: jax.Array | None = None  # from `averaged`: <g, params - average>
 
     def but(self, **changes: Any) -> "Feedback":
         return dataclasses.replace(self, **changes)
@@ -59,6 +59,23 @@ class Feedback:
         if self.params is None:
             raise ValueError(f"`{name}` reads the params: call `update(grads, state, params)`.")
         return self.params
+
+
+@dataclasses.dataclass(frozen=True)
+class Deferred:
+    """An increment still to be multiplied by a gain.
+
+    XLA writes an array that two kernels read to a temporary. Two multiples that share no costly
+    step are each computed where they are read.
+    """
+
+    times: Callable[[jax.Array], Tree]
+
+
+def times(gain: jax.Array, increment: Tree | Deferred) -> Tree:
+    if isinstance(increment, Deferred):
+        return increment.times(gain)
+    return GLOBAL.scale(gain, increment)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -121,7 +138,7 @@ def transformation(part: Part) -> optax.GradientTransformationExtraArgs:
         grads = widen(updates)
         size = part.blocks.dual_norm(grads, axes)
         by_coordinate = part.blocks.granularity == "coordinate"
-        witness = GLOBAL.sum(jax.tree.map(jnp.abs, grads), axes) if by_coordinate else size
+        witness = GLOBAL.sum(grads, axes) if by_coordinate else size
         finite = _all_finite((witness, hint, next_hint))
         gate = Gate(finite)
         feedback = Feedback(

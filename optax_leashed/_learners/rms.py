@@ -7,16 +7,17 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
+from optax_leashed._numerics.blocks import GLOBAL
 from optax_leashed._numerics.scalars import like
 from optax_leashed._numerics.trees import Tree, counter, widest_dtype
-from optax_leashed._part import Feedback, Part
+from optax_leashed._part import Deferred, Feedback, Part
 
 # Gradients arrive with entries of about 1, so this is relative to their size.
 _EPSILON = 1e-8
 
 
 class RmsState(NamedTuple):
-    mean_square: Tree  # with its bias already corrected
+    rms: Tree  # the root mean square gradient, its bias already corrected
     steps: jax.Array
 
 
@@ -32,19 +33,22 @@ def rms_direction(b2: ArrayLike, weight_decay: ArrayLike, mask: Any) -> Part:
         dtype = widest_dtype(feedback.grads)
         log_b2 = jnp.log(jnp.asarray(b2, dtype))
         weight = jnp.expm1(log_b2) / jnp.expm1(steps.astype(dtype) * log_b2)
-        mean_square = jax.tree.map(
-            lambda mean, grad: mean + like(weight, grad) * (grad**2 - mean),
-            state.mean_square,
+        rms = jax.tree.map(
+            lambda rms, grad: jnp.sqrt(rms**2 + like(weight, grad) * (grad**2 - rms**2)),
+            state.rms,
             feedback.grads,
         )
-        mean_square = feedback.gate.choose(mean_square, state.mean_square)
-        ascent = jax.tree.map(
-            lambda grad, mean: grad / (jnp.sqrt(mean) + _EPSILON), feedback.grads, mean_square
-        )
-        if decays:
+        rms = feedback.gate.choose(rms, state.rms)
+
+        def descent(gain: jax.Array) -> Tree:
+            grads = GLOBAL.scale(-gain, feedback.grads)
+            updates = jax.tree.map(lambda grad, rms: grad / (rms + _EPSILON), grads, rms)
+            if not decays:
+                return updates
             params = feedback.require_params("leashed_adam")
-            decay = optax.add_decayed_weights(jnp.asarray(weight_decay, jnp.float32), mask)
-            ascent, _ = decay.update(ascent, decay.init(params), params)
-        return jax.tree.map(jnp.negative, ascent), RmsState(mean_square, steps)
+            decay = optax.add_decayed_weights(-gain * like(weight_decay, gain), mask)
+            return decay.update(updates, decay.init(params), params)[0]
+
+        return Deferred(descent), RmsState(rms, steps)
 
     return Part("rms", init, step, has_point=False)

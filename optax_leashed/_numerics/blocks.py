@@ -1,5 +1,6 @@
 """Norms and inner products over blocks of coordinates, safe from overflow and across devices."""
 
+import collections
 import dataclasses
 import math
 from collections.abc import Hashable
@@ -14,6 +15,9 @@ from optax_leashed._numerics.trees import Tree, widest_dtype
 
 Granularity = Literal["global", "leaf", "coordinate"]
 Axes = tuple[Hashable, ...]
+
+_CROWD = 32
+_TINY = 1024
 
 
 def _varying_axes(array: jax.Array) -> frozenset[Hashable]:
@@ -65,11 +69,13 @@ class Blocks:
         return self._add_up([jnp.sum(leaf) for leaf in jax.tree.leaves(tree)], tree, axes)
 
     def size(self, tree: Tree, axes: Axes = ()) -> jax.Array:
+        (tree,) = self._bundle(tree)
         sizes = [jnp.asarray(leaf.size, leaf.dtype) for leaf in jax.tree.leaves(tree)]
         return self._add_up(sizes, tree, axes)
 
     def inner(self, left: Tree, right: Tree, axes: Axes = ()) -> Tree:
         # No `dot`: GPUs and TPUs round its inputs, and its reshape can gather a sharded leaf.
+        left, right = self._bundle(left, right)
         return self.sum(jax.tree.map(jnp.multiply, left, right), axes)
 
     def norm(self, tree: Tree, axes: Axes = ()) -> Tree:
@@ -78,6 +84,22 @@ class Blocks:
     def dual_norm(self, tree: Tree, axes: Axes = ()) -> Tree:
         """The norm for gradients. It is finite only if they are."""
         return self._norm(tree, None if self.p is None else conjugate(self.p, tree), axes)
+
+    def _bundle(self, *trees: Tree) -> tuple[Tree, ...]:
+        """Stacks a crowd of tiny leaves of one type, which one kernel can then sum."""
+        if self.granularity != "global":
+            return trees
+        treedef = jax.tree.structure(trees[0])
+        crowds = collections.defaultdict(list)
+        for row in zip(*map(treedef.flatten_up_to, trees), strict=True):
+            crowds[tuple(map(jax.typeof, row))].append(row)
+        rows = []
+        for crowd in crowds.values():
+            if len(crowd) >= _CROWD and crowd[0][0].size <= _TINY:
+                rows.append(tuple(jnp.stack(column) for column in zip(*crowd, strict=True)))
+            else:
+                rows.extend(crowd)
+        return tuple([row[i] for row in rows] for i in range(len(trees)))
 
     def _add_up(self, sums: list[jax.Array], tree: Tree, axes: Axes) -> jax.Array:
         if not sums:
@@ -102,6 +124,7 @@ class Blocks:
 
     def _l2_norm(self, tree: Tree, axes: Axes) -> jax.Array:
         """One pass as a rule. A second, rescaled, only if the squares left the float range."""
+        (tree,) = self._bundle(tree)
         squares = self.inner(tree, tree, axes)
         narrowest = min(jnp.finfo(leaf.dtype).maxexp for leaf in jax.tree.leaves(tree))
         shift = 2.0 ** (narrowest * 5 // 8)  # a power of two, so that no digit changes

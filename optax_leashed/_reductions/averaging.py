@@ -12,7 +12,7 @@ from optax_leashed._learners.foreign import as_part
 from optax_leashed._numerics.blocks import GLOBAL
 from optax_leashed._numerics.scalars import check_range, ratio
 from optax_leashed._numerics.trees import Tree, counter, widest_dtype
-from optax_leashed._part import Feedback, Part, transformation
+from optax_leashed._part import Feedback, Part, times, transformation
 
 
 class AverageState(NamedTuple):
@@ -31,21 +31,24 @@ def averaged(part: Part, power: ArrayLike, interpolation: ArrayLike | None = Non
         return AverageState(optax.tree.zeros_like(params), counter(), part.init(params))
 
     def step(state: AverageState, feedback: Feedback) -> tuple[Tree, AverageState]:
-        increment, inner = part.step(state.inner, feedback.but(lag=state.lag))
+        if interpolation is not None:
+            slope = -GLOBAL.inner(feedback.grads, state.lag, feedback.axes)
+            feedback = feedback.but(path_slope=slope)
+        increment, inner = part.step(state.inner, feedback)
         dtype = widest_dtype(state.lag)
         boost, seen = jnp.asarray(power, dtype) + 1, state.steps.astype(dtype)
-        pull = 0 if interpolation is None else jnp.asarray(interpolation, dtype)
-        if interpolation is not None:
-            increment = GLOBAL.scale(1 - pull, increment)
+        pull = jnp.asarray(0 if interpolation is None else interpolation, dtype)
 
         # Summed first: late in a run, the decay alone would vanish in rounding.
-        change = optax.tree.add(GLOBAL.scale(boost / (seen + boost), state.lag), increment)
+        change = optax.tree.add(
+            GLOBAL.scale(boost / (seen + boost), state.lag), times(1 - pull, increment)
+        )
         lag = feedback.gate.choose(optax.tree.sub(state.lag, change), state.lag)
         if interpolation is not None:
             # The average's own move, from the new lag so that it can overwrite the old one.
-            factor = ratio(boost, seen) * pull / (1 - pull)
+            move = ratio(boost, seen) * pull
             increment = optax.tree.sub(
-                GLOBAL.scale(1 - factor, increment), GLOBAL.scale(factor, lag)
+                times(1 - pull - move, increment), GLOBAL.scale(move / (1 - pull), lag)
             )
         return increment, AverageState(lag, optax.safe_increment(state.steps), inner)
 

@@ -49,12 +49,13 @@ def truncate(
     size = feedback.size
     hint = jax.tree.map(hint_of, state.largest_gradient, size)
     factor = jax.tree.map(lambda h, n: jnp.where(n > h, h / jnp.maximum(n, h), 1), hint, size)
-    overshoot = GLOBAL.sum(jax.tree.map(lambda f: 1 - f, factor), feedback.axes)
+    next_hint = jax.tree.map(jnp.maximum, hint, size)
+    overshoot = GLOBAL.sum(jax.tree.map(jnp.subtract, next_hint, hint), feedback.axes)
     truncated = feedback.but(
         grads=blocks.scale(factor, feedback.grads),
         size=jax.tree.map(jnp.minimum, hint, size),
         hint=hint,
-        next_hint=jax.tree.map(jnp.maximum, hint, size),
+        next_hint=next_hint,
     )
     largest = jax.tree.map(jnp.maximum, state.largest_gradient, size)
     return truncated, largest, count_if(overshoot > 0, state.truncated_steps)

@@ -111,6 +111,7 @@ def leash(
         new = LeashState(
             largest, *length, like(k, state.k), like(p, state.p), truncated_steps, inner_state
         )
+        new = feedback.gate.choose(new, state)
         return optax.tree.sub(new.point(), state.point()), new
 
     return transformation(Part(f"leash({part.name})", init, step, COORDINATES, terms=terms))

@@ -12,11 +12,13 @@ from optax_leashed._learners.foreign import as_part
 from optax_leashed._numerics.blocks import GLOBAL
 from optax_leashed._numerics.scalars import like, ratio
 from optax_leashed._numerics.trees import Tree, counter
-from optax_leashed._part import Feedback, Part
+from optax_leashed._part import Deferred, Feedback, Part, times
 from optax_leashed._reductions.leash import leash
 
 # The best bet so far fades like (1 + t / _PATIENCE) ** -fading.
 _PATIENCE = 1_000
+# Measuring the params costs a pass over them, and they change slowly.
+_MEASURE_EVERY = 4
 
 
 class StepSizeState(NamedTuple):
@@ -35,7 +37,7 @@ def with_step_size(
     schedule: optax.ScalarOrSchedule,
     fading: float = 0.5,
 ) -> Part:
-    """Scales `base`'s increments. Sits under `averaged`, whose lag it reads.
+    """Scales `base`'s increments. Sits under `averaged`, which gives it the path's slope.
 
     The bettor wins while the loss still falls along the recent path, from the average to the
     params. Its bet collapses once noise takes over, long before a small step would pay, so the
@@ -54,16 +56,21 @@ def with_step_size(
 
     def step(state: StepSizeState, feedback: Feedback) -> tuple[Tree, StepSizeState]:
         params = feedback.require_params("tune_scale")
-        slope = -GLOBAL.inner(feedback.grads, feedback.lag, feedback.axes)
+        slope = jnp.asarray(feedback.path_slope)
         largest_slope = jnp.maximum(state.largest_slope, jnp.abs(slope))
         coin = ratio(slope, largest_slope)
         # The surrogate for the half-line: a negative step size must not win anything.
         coin = jnp.where((state.bettor.inner.point() < 0) & (coin > 0), 0, coin)
 
         floor = like(initial_wealth, slope)
-        root_size = jnp.sqrt(GLOBAL.size(params, feedback.axes))
-        typical_param = ratio(GLOBAL.norm(params, feedback.axes), root_size)
-        radius = jnp.maximum(like(k, slope) * typical_param, floor)
+
+        def measure_radius() -> jax.Array:
+            total = GLOBAL.inner(params, params, feedback.axes)
+            typical_param = jnp.sqrt(ratio(total, GLOBAL.size(params, feedback.axes)))
+            return like(jnp.maximum(like(k, total) * typical_param, floor), state.bettor.k)
+
+        is_due = state.steps % _MEASURE_EVERY == 0
+        radius = jax.lax.cond(is_due, measure_radius, lambda: state.bettor.k)
         bet = feedback.but(grads=coin, size=jnp.abs(coin), axes=())
         _, bettor_state = bettor(radius).step(state.bettor, bet)
 
@@ -73,7 +80,7 @@ def with_step_size(
         direction, base_state = base.step(state.base, feedback)
         steps = optax.safe_increment(state.steps)
         return (
-            GLOBAL.scale(step_size * like(multiplier, slope), direction),
+            Deferred(lambda gain: times(gain * step_size * like(multiplier, slope), direction)),
             StepSizeState(step_size, largest_slope, steps, bettor_state, base_state),
         )
 
