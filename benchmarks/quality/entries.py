@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from benchmarks.quality import peers
+from benchmarks.quality import ours, peers
 from benchmarks.quality.train import Condition, Recipe
 
 YARDSTICK = "tuned Adam"
@@ -27,4 +27,10 @@ class Entry(NamedTuple):
 ENTRIES = {
     YARDSTICK: Entry(peers.ADAM, rate=None),
     **{name: Entry(forms, rate, SPIKES) for name, (rate, forms) in peers.PEERS.items()},
+    "leashed_adam": Entry(ours.LEASHED_ADAM, conditions=tuple(CONDITIONS)[1:]),
+    "leashed": Entry(ours.LEASHED, conditions=SPIKES),
+    **{
+        name: Entry(forms, conditions=SPIKES if name == "no truncation" else ())
+        for name, forms in (ours.ABLATIONS | ours.TUNED_BASES | ours.LEASHED_SETTINGS).items()
+    },
 }
