@@ -1,5 +1,8 @@
 """Leashed, the parameter-free algorithm of Cutkosky (2019), as Optax transformations."""
 
+from optax_leashed._guarantee.certificate import certificate
+from optax_leashed._guarantee.promise import regret_bound
+from optax_leashed._guarantee.tracking import track_regret
 from optax_leashed._inspect import diagnostics, eval_params
 from optax_leashed._learners.coin_betting import coin_betting
 from optax_leashed._learners.foreign import learner
@@ -12,3 +15,24 @@ from optax_leashed._reductions.dimension_free import dimension_free
 from optax_leashed._reductions.hints import remove_hints
 from optax_leashed._reductions.leash import leash
 from optax_leashed._tuned import leashed_adam, tune_scale
+
+__all__ = [
+    "bounded",
+    "certificate",
+    "coin_betting",
+    "constrain",
+    "diagnostics",
+    "dimension_free",
+    "eval_params",
+    "leash",
+    "leashed",
+    "leashed_adam",
+    "learner",
+    "play",
+    "regret_bound",
+    "remove_hints",
+    "track_regret",
+    "tune_scale",
+    "unit_ball",
+    "with_averaging",
+]

@@ -4,19 +4,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from optax_leashed._learners.coin_betting import BettorState
 from optax_leashed._learners.foreign import ForeignState
 from optax_leashed._numerics.blocks import GLOBAL
 from optax_leashed._numerics.scalars import ratio
-from optax_leashed._numerics.trees import Tree, narrow, widen
+from optax_leashed._numerics.trees import Tree, narrow
 from optax_leashed._part import LearnerState
 from optax_leashed._reductions.averaging import AverageState
 from optax_leashed._reductions.hints import HintState
 from optax_leashed._reductions.leash import LeashState
 from optax_leashed._reductions.normalise import NormaliseState
 from optax_leashed._reductions.step_size import StepSizeState
-from optax_leashed._search import find, find_all, learner_states, only, unwrapped
+from optax_leashed._search import find, find_all, learner_states, leaves_at, only, unwrapped
 
 
 def eval_params(state: Any, params: Tree) -> Tree:
@@ -36,17 +37,12 @@ def eval_params(state: Any, params: Tree) -> Tree:
     leaves = dict(jax.tree.leaves_with_path(unwrapped(params)))
     averages = {}
     for average in find_all(learner_states(state), AverageState):
-        for path, lag in jax.tree.leaves_with_path(average.lag):
-            where = f"params{jax.tree_util.keystr(path)}"
+        mean = optax.tree.add(leaves_at(average.lag, params, "params"), average.lag)
+        for path, leaf in jax.tree.leaves_with_path(mean):
             if path in averages:
-                raise ValueError(f"Found several averages of {where}. Pass one piece of the state.")
-            if path not in leaves or widen(leaves[path]).shape != lag.shape:
-                raise ValueError(
-                    f"The state holds an average of shape {lag.shape} for {where}, which these "
-                    "params lack. Pass the tree that the optimizer was given."
-                )
-            averages[path] = narrow(widen(leaves[path]) + lag, leaves[path])
-    return jax.tree.structure(params).unflatten((leaves | averages).values())
+                raise ValueError("Found several averages of one param. Pass one piece of the state.")
+            averages[path] = narrow(leaf, leaves[path])
+    return jax.tree.unflatten(jax.tree.structure(params), (leaves | averages).values())
 
 
 def _largest(tree: Tree) -> jax.Array:

@@ -4,7 +4,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from optax_leashed._numerics.trees import Tree
+from optax_leashed._numerics.trees import Tree, widen
 from optax_leashed._part import LearnerState
 
 State = TypeVar("State")
@@ -22,6 +22,21 @@ def unwrapped(tree: Tree) -> Tree:
         return next(iter(jax.tree.leaves(node)), None) if _is_variable(node) else node
 
     return jax.tree.map(unwrap, tree, is_leaf=_is_variable)
+
+
+def leaves_at(model: Tree, tree: Tree, name: str) -> Tree:
+    """The leaves of `tree`, widened, at the paths that `model` has: a mask may hide the rest."""
+    leaves = dict(jax.tree.leaves_with_path(unwrapped(tree)))
+
+    def pick(path: Any, wanted: jax.Array) -> jax.Array:
+        if path not in leaves or widen(leaves[path]).shape != wanted.shape:
+            raise ValueError(
+                f"The state expects `{name}{jax.tree_util.keystr(path)}` with shape "
+                f"{wanted.shape}. Pass a tree like the one that the optimizer was given."
+            )
+        return widen(leaves[path])
+
+    return jax.tree.map_with_path(pick, model)
 
 
 def find_all(tree: Tree, kind: type[State]) -> list[State]:

@@ -11,7 +11,9 @@ from benchmarks.quality import data
 from benchmarks.quality.entries import ENTRIES
 from benchmarks.quality.results import DEFAULT_FILE, SEEDS, Results
 from benchmarks.quality.run import run_task, take_one_core
+from benchmarks.quality.tables import write_tables
 from benchmarks.quality.tasks import TASKS
+from benchmarks.report import PLOTS
 
 
 def main() -> None:
@@ -34,6 +36,7 @@ def main() -> None:
     with ProcessPoolExecutor(len(available), context, take_one_core, (cores,)) as pool:
         for done, task in enumerate(pool.map(work, args.tasks), 1):
             print(f"== {task} finished, {done} of {len(args.tasks)} tasks", flush=True)
+    write_tables(args.file, PLOTS if args.file == DEFAULT_FILE else args.file.parent)
 
 
 if __name__ == "__main__":

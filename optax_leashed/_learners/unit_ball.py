@@ -16,27 +16,29 @@ _REMEASURE_EVERY = 64
 
 
 class BallState(NamedTuple):
-    """Apart from `dual`, `steps` and `norm`, each field holds one number a block."""
+    """Apart from `dual`, `phase` and `norm`, each field holds one number a block."""
 
     dual: Tree  # theta, which for l_2 is the point itself
     squared_length: jax.Array  # of theta
     largest_gradient: jax.Array  # G
     squares: jax.Array  # V / G**2
     squares_carry: jax.Array
-    steps: jax.Array
+    phase: jax.Array  # steps since the length was last measured
     norm: jax.Array | None  # p; None for l_2
+
+    def blocks(self) -> Blocks:
+        return Blocks("leaf" if self.squared_length.ndim else "global", self.norm)
 
     def point(self) -> Tree:
         if self.norm is None:
             return self.dual
         exponent = conjugate(self.norm, self.dual) - 1
-        blocks = Blocks("leaf" if self.squared_length.ndim else "global")
         return jax.tree.map(
             lambda dual, length: (
                 length * jnp.sign(dual) * power(ratio(jnp.abs(dual), length), exponent)
             ),
             self.dual,
-            blocks.spread(jnp.sqrt(self.squared_length), self.dual),
+            self.blocks().spread(jnp.sqrt(self.squared_length), self.dual),
         )
 
 
@@ -45,7 +47,7 @@ def _l2_step(
 ) -> tuple[Tree, Tree, jax.Array]:
     """Finds the new length from scalars, which saves a pass over the params."""
     known = jax.lax.cond(
-        state.steps % _REMEASURE_EVERY == 0,  # before rounding errors add up
+        state.phase == 0,  # before rounding errors add up
         lambda: blocks.inner(state.dual, state.dual, feedback.axes),
         lambda: state.squared_length,
     )
@@ -99,7 +101,7 @@ def unit_ball(
             largest_gradient=blocks.zeros(params),
             squares=blocks.zeros(params),
             squares_carry=blocks.zeros(params),
-            steps=counter(),
+            phase=counter(),
             norm=None if norm is None else jnp.array(norm, widest_dtype(params)),
         )
 
@@ -110,9 +112,8 @@ def unit_ball(
             state.squares * shrink, state.squares_carry * shrink, ratio(feedback.size, largest) ** 2
         )
         rate = ratio(jnp.sqrt(ratio(2 * (like(index, squares) - 1), squares)), largest)
-        # Only the phase matters, so the counter wraps.
-        steps = (state.steps + 1) % _REMEASURE_EVERY
-        rest = (largest, squares, carry, steps, state.norm)
+        phase = (state.phase + 1) % _REMEASURE_EVERY
+        rest = (largest, squares, carry, phase, state.norm)
         if norm is None:
             increment, point, squared_length = _l2_step(state, feedback, blocks, rate)
             return increment, BallState(point, squared_length, *rest)

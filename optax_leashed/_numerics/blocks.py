@@ -58,7 +58,7 @@ class Blocks:
         if not leaves:
             return tree
         entries = jnp.unstack(values) if self.granularity == "leaf" else [values] * len(leaves)
-        return treedef.unflatten(map(like, entries, leaves))
+        return jax.tree.unflatten(treedef, map(like, entries, leaves))
 
     def scale(self, factors: Tree, tree: Tree) -> Tree:
         return jax.tree.map(jnp.multiply, self.spread(factors, tree), tree)
@@ -89,7 +89,7 @@ class Blocks:
         """Stacks a crowd of tiny leaves of one type, which one kernel can then sum."""
         if self.granularity != "global":
             return trees
-        treedef = jax.tree.structure(trees[0])
+        treedef: Any = jax.tree.structure(trees[0])
         crowds = collections.defaultdict(list)
         for row in zip(*map(treedef.flatten_up_to, trees), strict=True):
             crowds[tuple(map(jax.typeof, row))].append(row)

@@ -50,12 +50,13 @@ def broadcast(value: Tree, tree: Tree) -> Tree:
 
 def map_fields(step: Callable[..., Fields], fields: Fields, *trees: Tree) -> Fields:
     """Runs `step` leaf by leaf on a named tuple whose fields are each shaped like the trees."""
-    treedef = jax.tree.structure(trees[0])
+    treedef: Any = jax.tree.structure(trees[0])
     columns = [
         [None] * treedef.num_leaves if field is None else treedef.flatten_up_to(field)
         for field in (*fields, *trees)
     ]
-    kind, size = type(fields), len(fields)
+    kind: Any = type(fields)
+    size = len(fields)
     rows = [step(kind(*row[:size]), *row[size:]) for row in zip(*columns, strict=True)]
     return kind(
         *(

@@ -104,6 +104,7 @@ def constrain(
         return _step_that_lands(params, target, project), new
 
     terms = {**part.terms, "constrained": 1.0}
-    return transformation(
-        Part(f"constrain({part.name})", init, step, GLOBAL, part.needs_hints, terms=terms)
-    )
+    # The proof needs the inner learner and the projection to share the global l_2 norm.
+    euclidean = part.blocks.granularity == "global" and part.blocks.p is None
+    name = f"constrain({part.name}{'' if euclidean else ' in another norm'})"
+    return transformation(Part(name, init, step, GLOBAL, part.needs_hints, terms=terms))

@@ -86,6 +86,4 @@ def dimension_free(
 
     name = f"dimension_free({how_far.name}, {which_way.name})"
     terms = {"norm": 2.0, **how_far.terms, **which_way.terms}
-    if as_printed:
-        terms["as_printed"] = 1.0
     return transformation(Part(name, init, step, blocks, how_far.needs_hints, terms=terms))

@@ -1,0 +1,146 @@
+"""Optax's and Flax's wrappers, and checkpoints."""
+
+import chex
+import flax.serialization
+import jax
+import jax.numpy as jnp
+import optax
+import orbax.checkpoint as ocp
+import pytest
+from flax import nnx
+
+import optax_leashed as ol
+from tests.contract.subjects import (
+    STEPS,
+    assert_same_path,
+    every_subject,
+    gradients,
+    rows,
+    run,
+    run_subject,
+    runner,
+    start,
+)
+
+pytestmark = every_subject
+
+
+def test_params_and_state_can_be_donated(subject):
+    tx, params = subject.build(**subject.numbers), start()
+    state = tx.init(params)
+    buffers = [leaf.unsafe_buffer_pointer() for leaf in jax.tree.leaves((params, state))]
+    assert len(set(buffers)) == len(buffers)
+
+    def step(params, state):
+        updates, state = tx.update(rows(gradients(), 0), state, params)
+        return optax.apply_updates(params, updates), state
+
+    step = jax.jit(step, donate_argnums=(0, 1))
+    chex.assert_tree_all_finite(step(*step(params, state)))
+
+
+def test_multi_steps_equals_one_step_on_the_mean(subject):
+    noise = gradients(1)
+    pairs = jax.tree.map(
+        lambda g, n: jnp.stack([g + n, g - n], 1).reshape(-1, *g.shape[1:]), gradients(), noise
+    )
+    params, _ = run(optax.MultiSteps(subject.build(), 2), start(), pairs)
+    assert_same_path(params, run_subject(subject, gradients())[0])
+
+
+def test_inject_hyperparams_and_vmap_over_every_number(subject):
+    def end(numbers):
+        return run(subject.build(**numbers), start(), gradients())[0]
+
+    def injected(numbers):
+        tx = subject.build(wrap=optax.inject_hyperparams, **numbers)
+        return run(tx, start(), gradients())[0]
+
+    both = {name: jnp.array([value, 0.9 * value]) for name, value in subject.numbers.items()}
+    swept = jax.jit(jax.vmap(injected, axis_size=2))(both)
+    assert_same_path(rows(swept, 0), end(subject.numbers))
+    assert_same_path(rows(swept, 1), jax.jit(end)(rows(both, 1)))
+
+
+def test_stages_before_and_after_and_unknown_keywords(subject):
+    tx = optax.chain(optax.scale(0.5), subject.build(), optax.scale(0.25))
+    params, state = run_subject(subject, gradients())
+    grads = rows(gradients(1), 0)
+    chained = (optax.EmptyState(), state, optax.EmptyState())
+    updates, _ = jax.jit(lambda g: tx.update(g, chained, params, value=1.0, other="x"))(grads)
+    expected, _ = jax.jit(subject.build().update)(optax.tree.scale(0.5, grads), state, params)
+    chex.assert_trees_all_close(updates, optax.tree.scale(0.25, expected), rtol=1e-4, atol=1e-9)
+
+
+class Model(nnx.Module):
+    def __init__(self):
+        self.b, self.w = nnx.Param(start()["b"]), nnx.Param(start()["w"])
+
+
+def test_nnx_with_a_partition_that_has_an_empty_group(subject):
+    groups = {"all": subject.build(), "none": subject.build()}
+    tx = optax.partition(groups, lambda params: jax.tree.map(lambda _: "all", params))
+    model = Model()
+    optimizer = nnx.Optimizer(model, tx, wrt=nnx.Param)
+
+    @nnx.jit(donate_argnums=(0, 1))
+    def step(model, optimizer, slope):
+        grads = nnx.grad(lambda m: (m.b * slope["b"]).sum() + (m.w * slope["w"]).sum())(model)
+        optimizer.update(model, grads)
+
+    for t in range(STEPS):
+        step(model, optimizer, rows(gradients(), t))
+    params, state = run_subject(subject, gradients())
+    assert_same_path(nnx.to_pure_dict(nnx.state(model)), params)
+    averaged = ol.eval_params(optimizer, nnx.state(model, nnx.Param))
+    assert_same_path(nnx.to_pure_dict(averaged), ol.eval_params(state, params))
+    assert ol.diagnostics(optimizer.opt_state.inner_states["all"])["skipped_steps"] == 0
+
+
+def test_masked(subject):
+    tx = optax.masked(subject.build(), {"b": False, "w": True})
+    params, state = run(tx, start(), gradients() | {"b": jnp.zeros((STEPS, 8))})
+    alone, alone_state = run(subject.build(), {"w": start()["w"]}, {"w": gradients()["w"]})
+    assert_same_path(ol.eval_params(state, params), ol.eval_params(alone_state, alone))
+
+
+def test_lookahead_resets_the_state(subject):
+    tx = optax.lookahead(subject.build(), STEPS, 0.5, reset_state=True)
+    params, state = run(tx, optax.LookaheadParams.init_synced(start()), gradients())
+    chex.assert_trees_all_close(state.fast_state, subject.build().init(start()))
+    halfway = optax.incremental_update(run_subject(subject, gradients())[0], start(), 0.5)
+    assert_same_path(params.slow, halfway)
+
+
+def test_map_params_and_eval_shape(subject):
+    tx = subject.build()
+    state = tx.init(start())
+    chex.assert_trees_all_equal_shapes_and_dtypes(jax.eval_shape(tx.init, start()), state)
+    marked = optax.tree.map_params(tx, lambda _: "param", state)
+    for mark, leaf in zip(jax.tree.leaves(marked), jax.tree.leaves(state), strict=True):
+        assert isinstance(mark, str) == (leaf.shape in [(8,), (8, 4)])
+
+
+def test_field_names_leave_adams_count_alone(subject):
+    own = optax.tree.get_all_with_path(subject.build().init(start()), "count")
+    # Only an Adam that the subject itself wraps may have one.
+    assert [path[-1].tuple_name for path, _ in own] in ([], ["ScaleByAdamState"])
+
+
+def through_orbax(value, target, folder):
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(folder / "saved", value)
+        checkpointer.wait_until_finished()
+        return checkpointer.restore(folder / "saved", target)
+
+
+def through_flax(value, target, folder):
+    return jax.device_put(flax.serialization.from_bytes(target, flax.serialization.to_bytes(value)))
+
+
+@pytest.mark.parametrize("round_trip", [through_orbax, through_flax])
+def test_resuming_is_bit_exact(subject, round_trip, tmp_path):
+    halfway = run_subject(subject, gradients())
+    restored = round_trip(halfway, (start(), subject.build().init(start())), tmp_path)
+    ends = (runner(subject)(*carry, gradients(1), 8.0) for carry in (restored, halfway))
+    chex.assert_trees_all_equal(*ends)

@@ -1,0 +1,233 @@
+"""The algorithms as the paper states them: NumPy, float64, raw units, no code from the package.
+
+A learner has `point` and `update(g, ...)`. The departures from the printed text are those that
+docs/paper.md lists.
+"""
+
+import numpy as np
+
+BETA = (2 - np.log(3)) / 2
+
+
+def norm(x, index=2):
+    return np.sum(np.abs(x) ** index) ** (1 / index)
+
+
+class Ons:
+    def __init__(self, tau):
+        self.v, self.a = 0.0, tau
+
+    def update(self, z, half_width):
+        self.a += z * z
+        self.v = min(max(self.v - z / (BETA * self.a), -half_width), half_width)
+
+
+class Bettor:
+    """Algorithm 1."""
+
+    def __init__(self, epsilon, alpha, h1=None, restart_factor=None):
+        self.wealth, self.ons = epsilon, Ons(4 * alpha)
+        self.epsilon, self.alpha, self.h1 = epsilon, alpha, h1
+        self.restart_factor, self.epoch_hint = restart_factor, h1
+
+    @property
+    def point(self):
+        return self.ons.v * self.wealth
+
+    def update(self, g, next_hint):
+        self.wealth -= g * self.point
+        self.ons.update(g / (1 - g * self.ons.v), 1 / (2 * next_hint))
+        if self.restart_factor and next_hint > self.restart_factor * self.epoch_hint:
+            growth = next_hint / self.h1
+            self.wealth, self.ons = self.epsilon * growth, Ons(4 * self.alpha * growth**2)
+            self.epoch_hint = next_hint
+
+
+class WithoutHints:
+    """Algorithm 2."""
+
+    def __init__(self, inner, h1, dual_norm=norm):
+        self.inner, self.h, self.dual_norm = inner, h1, dual_norm
+
+    @property
+    def point(self):
+        return self.inner.point
+
+    def update(self, g):
+        size = self.dual_norm(g)
+        truncated = self.h * g / size if size >= self.h else g
+        self.h = max(self.h, size)
+        self.inner.update(truncated, self.h)
+
+
+class Leashed:
+    """Algorithm 3. `size` stands in for |g| where a norm drives hint and leash."""
+
+    def __init__(self, inner, k, p, h1):
+        self.inner, self.k, self.p, self.h = inner, k, p, h1
+        self.largest = self.total = self.radius = 0.0
+
+    @property
+    def point(self):
+        return min(max(self.inner.point, -self.radius), self.radius)
+
+    def update(self, g, size=None):
+        size = abs(g) if size is None else size
+        truncated = self.h * g / size if size >= self.h else g
+        w = self.inner.point
+        surrogate = (truncated + abs(truncated) * np.sign(w) * (abs(w) > self.radius)) / 2
+        self.h = max(self.h, size)
+        self.largest, self.total = max(self.largest, size), self.total + size
+        if self.largest > 0:
+            self.radius = self.k * (self.total / self.largest) ** self.p
+        self.inner.update(surrogate, self.h)
+
+
+class AdaptiveDescent:
+    """Algorithm 6."""
+
+    q = 2
+
+    def __init__(self, dimensions):
+        self.point, self.squares = np.zeros(dimensions), 0.0
+
+    def update(self, g):
+        self.squares += g @ g
+        if self.squares > 0:
+            moved = self.point - np.sqrt(2) / np.sqrt(self.squares) * g
+            self.point = moved / max(1, norm(moved))
+
+
+class MirrorDescent:
+    def __init__(self, dimensions, p):
+        self.theta, self.squares, self.p, self.q = np.zeros(dimensions), 0.0, p, p / (p - 1)
+
+    @property
+    def point(self):
+        length = norm(self.theta, self.q)
+        if length == 0:
+            return self.theta
+        return length * np.sign(self.theta) * (np.abs(self.theta) / length) ** (self.q - 1)
+
+    def update(self, g):
+        self.squares += norm(g, self.q) ** 2
+        if self.squares > 0:
+            moved = self.theta - np.sqrt(2 * (self.p - 1) / self.squares) * g
+            self.theta = moved / max(1, norm(moved, self.q))
+
+
+class DimensionFree:
+    """Algorithm 4."""
+
+    def __init__(self, magnitude, direction, as_printed=False):
+        self.magnitude, self.direction, self.as_printed = magnitude, direction, as_printed
+
+    @property
+    def point(self):
+        return self.magnitude.point * self.direction.point
+
+    def update(self, g, next_hint=None):
+        slope = g @ self.direction.point
+        if next_hint is not None:
+            self.magnitude.update(slope, next_hint)
+        else:
+            self.magnitude.update(slope, None if self.as_printed else norm(g, self.direction.q))
+        self.direction.update(g)
+
+
+class Constrained:
+    """Plays the projection of centre + inner's point. Given `alpha`, the centre moves."""
+
+    def __init__(self, inner, project, start, alpha=None):
+        self.inner, self.project, self.centre, self.weight = inner, project, start, alpha
+
+    @property
+    def point(self):
+        return self.project(self.centre + self.inner.point)
+
+    def update(self, g, *hint):
+        played = self.point
+        outward = self.centre + self.inner.point - played
+        normal = outward / norm(outward) if norm(outward) > 1e-14 else 0
+        surrogate = (g + norm(g) * normal) / 2
+        if self.weight is not None:
+            self.weight += surrogate @ surrogate
+            self.centre = self.centre + surrogate @ surrogate / self.weight * (played - self.centre)
+        self.inner.update(surrogate, *hint)
+
+
+class Blockwise:
+    """Independent learners on the given indices or slices of a vector."""
+
+    def __init__(self, learners, blocks):
+        self.learners, self.blocks = learners, blocks
+
+    @property
+    def point(self):
+        return np.hstack([learner.point for learner in self.learners])
+
+    def update(self, g, *hint):
+        for learner, block in zip(self.learners, self.blocks, strict=True):
+            learner.update(g[block], *hint)
+
+
+class LeashedAdam:
+    """The rule in `leashed_adam`'s docs, with the iterate and the average kept whole."""
+
+    def __init__(self, start, weight_decay=0.0, schedule=lambda t: 1.0):
+        self.z = self.average = self.point = start
+        self.weight_decay, self.schedule = weight_decay, schedule
+        self.t, self.v, self.h, self.largest_slope, self.step_size = 0, 0.0, None, 0.0, 1e-6
+        self.bettor = Leashed(Bettor(1e-6, 1.0), None, 0.5, 1.0)
+
+    def update(self, g):
+        self.t += 1
+        t, size = self.t, norm(g)
+        h = self.h or size
+        g = g * np.sqrt(g.size) / (size if size > 10 * h else h)
+        self.h = max(h * t / (t + 8), min(size, 1.2 * h))
+
+        slope = g @ (self.point - self.average)
+        self.largest_slope = max(self.largest_slope, abs(slope))
+        coin = slope / self.largest_slope if slope else 0.0
+        if t % 4 == 1:
+            self.bettor.k = max(0.01 * np.sqrt(np.mean(self.point**2)), 1e-6)
+        self.bettor.update(0.0 if self.bettor.inner.point < 0 < coin else coin)
+        self.step_size = max(self.step_size * (1 - 0.5 / (t + 999)), 1e-6, self.bettor.point)
+
+        self.v = 0.999 * self.v + 0.001 * g * g
+        ascent = g / (np.sqrt(self.v / (1 - 0.999**t)) + 1e-8) + self.weight_decay * self.point
+        self.average = self.average + 3 / (t + 2) * (self.z - self.average)
+        self.z = self.z - self.step_size * self.schedule(t - 1) * ascent
+        self.point = 0.2 * self.z + 0.8 * self.average
+
+
+def iterates(learner, gradients, next_hints=None):
+    points = []
+    for t, g in enumerate(gradients):
+        points.append(learner.point)
+        learner.update(g, *([] if next_hints is None else [next_hints[t]]))
+    return np.array(points)
+
+
+def onto_ball(x, radius):
+    return x / max(1, norm(x) / radius)
+
+
+def onto_simplex(x):
+    ordered = np.sort(x)[::-1]
+    return np.maximum(x - np.max((np.cumsum(ordered) - 1) / np.arange(1, x.size + 1)), 0)
+
+
+def printed_theorem_1(u, epsilon, alpha, h, squares):
+    first = np.log(16 * u * h * np.exp(alpha / (4 * h**2)) * (1 + squares / alpha) ** 4.5 / epsilon)
+    second = np.log1p(4 * squares**10 * np.exp(alpha / (2 * h**2)) * u**2 / epsilon**2)
+    return epsilon + u * max(8 * h * (first - 1), 2 * np.sqrt(squares * second))
+
+
+def corrected_theorem_1(r, epsilon, alpha, h, squares):
+    if r == 0:
+        return epsilon
+    a, padded = epsilon * (1 + squares / alpha) ** (-1 / (2 * BETA)), squares + 2 * BETA * alpha
+    first = 8 * h * (np.log(8 * h * r / a) - 1)
+    return epsilon + r * max(first, 2 * np.sqrt(padded * np.log1p(4 * padded * r**2 / a**2)))

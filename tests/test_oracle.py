@@ -1,0 +1,197 @@
+"""Every part and stack follows the NumPy oracle, step by step."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from optax import projections
+
+import optax_leashed as ol
+from optax_leashed._learners.ons import Ons, ons_step
+from tests import oracle as o
+
+STEPS, SIZE = 150, 5
+LEAVES = [slice(0, 3), slice(3, 5)]
+START = np.array([0.3, 0.1, 0.2, 0.25, 0.15])  # in every domain below
+
+
+def stream():
+    """Biased one way and then the other, growing, with a spike and a zero."""
+    rng = np.random.default_rng(0)
+    bias = np.where(np.arange(STEPS) < 80, 1.0, -0.7)[:, None] * np.array([1, -1, 0.5, 2, -0.3])
+    grads = 0.03 * (bias + rng.normal(size=(STEPS, SIZE))) * np.linspace(1, 4, STEPS)[:, None]
+    grads[110] *= 8
+    grads[5] = 0
+    return grads
+
+
+GRADS = stream()
+HINTS = 1.1 * np.maximum.accumulate(np.linalg.norm(GRADS, axis=1))
+NEXT_HINTS = np.append(HINTS[1:], HINTS[-1])
+H1 = o.norm(GRADS[0])
+EXPLICIT = {"initial_wealth": 3.0, "alpha": 0.5, "initial_hint": 0.02}
+
+
+def bettor(h1, wealth=1.0, alpha=1.0, restart_factor=None):
+    return o.Bettor(wealth * h1, alpha * h1**2, h1, restart_factor)
+
+
+def leashed(h1, k=100.0, p=0.5, **bettor_options):
+    return o.Leashed(bettor(h1, **bettor_options), k, p, h1)
+
+
+def each_coordinate(build):
+    return o.Blockwise([build(abs(g)) for g in GRADS[0]], range(SIZE))
+
+
+def product(magnitude, size=SIZE, p=None, **options):
+    ball = o.AdaptiveDescent(size) if p is None else o.MirrorDescent(size, p)
+    return o.DimensionFree(magnitude, ball, **options)
+
+
+def each_leaf(p=None):
+    q = 2 if p is None else p / (p - 1)
+    parts = [product(leashed(o.norm(GRADS[0, s], q), 0.5), s.stop - s.start, p) for s in LEAVES]
+    return o.Blockwise(parts, LEAVES)
+
+
+def bounded(project, alpha=None):
+    return o.WithoutHints(o.Constrained(product(bettor(H1)), project, START, alpha), H1)
+
+
+def l1_norm(tree):
+    return optax.tree.norm(tree, ord=1)
+
+
+def box(tree):
+    return jax.tree.map(lambda leaf: projections.projection_box(leaf, -0.2, 0.7), tree)
+
+
+CASES = {
+    "coin_betting": (
+        ol.coin_betting(initial_wealth=2.0, alpha=0.3, initial_hint=HINTS[0]),
+        lambda: each_coordinate(lambda _: bettor(HINTS[0], 2.0, 0.3)),
+    ),
+    "hinted product": (
+        ol.dimension_free(ol.coin_betting(initial_hint=HINTS[0]), ol.unit_ball()),
+        lambda: product(bettor(HINTS[0])),
+    ),
+    "remove_hints": (
+        ol.remove_hints(ol.coin_betting()),
+        lambda: each_coordinate(lambda h: o.WithoutHints(bettor(h), h)),
+    ),
+    "remove_hints, l1 norm": (
+        ol.remove_hints(ol.coin_betting(), initial_hint=0.02, dual_norm=l1_norm),
+        lambda: o.WithoutHints(
+            each_coordinate(lambda _: bettor(0.02)), 0.02, partial(o.norm, index=1)
+        ),
+    ),
+    "leash": (
+        ol.leash(ol.coin_betting(), k=0.2, p=1 / 3),
+        lambda: each_coordinate(lambda h: leashed(h, 0.2, 1 / 3)),
+    ),
+    "unit_ball": (ol.unit_ball(), lambda: o.AdaptiveDescent(SIZE)),
+    "unit_ball, traced 2": (ol.unit_ball(norm=jnp.array(2.0)), lambda: o.AdaptiveDescent(SIZE)),
+    "unit_ball, 1.2": (ol.unit_ball(norm=1.2), lambda: o.MirrorDescent(SIZE, 1.2)),
+    "leashed": (ol.leashed(), lambda: product(leashed(H1))),
+    "leashed, every option": (
+        ol.leashed(k=0.3, p=0.4, **EXPLICIT),
+        lambda: product(leashed(0.02, 0.3, 0.4, wealth=3.0, alpha=0.5)),
+    ),
+    "leashed, large first hint": (
+        ol.leashed(k=0.01, initial_hint=9.0),
+        lambda: product(leashed(9.0, 0.01)),
+    ),
+    "leashed, 1.5": (ol.leashed(norm=1.5), lambda: product(leashed(o.norm(GRADS[0], 3)), p=1.5)),
+    "leashed, leaf": (ol.leashed(k=0.5, granularity="leaf"), each_leaf),
+    "leashed, leaf, 1.5": (ol.leashed(k=0.5, granularity="leaf", norm=1.5), lambda: each_leaf(1.5)),
+    "leashed, coordinate": (ol.leashed(granularity="coordinate"), lambda: each_coordinate(leashed)),
+    "leashed, restarts": (
+        ol.leashed(restart_factor=2.0),
+        lambda: product(leashed(H1, restart_factor=2.0)),
+    ),
+    "as printed": (
+        ol.dimension_free(
+            ol.leash(ol.coin_betting(), k=0.3, initial_hint=0.02), ol.unit_ball(), as_printed=True
+        ),
+        lambda: product(leashed(0.02, 0.3), as_printed=True),
+    ),
+}
+DOMAINS = {
+    "ball": (projections.projection_l2_ball, partial(o.onto_ball, radius=1.0)),
+    "box": (box, lambda x: np.clip(x, -0.2, 0.7)),
+    "simplex": (projections.projection_simplex, o.onto_simplex),
+    "orthant": (projections.projection_non_negative, lambda x: np.maximum(x, 0)),
+}
+CONSTRAINED = {
+    **{
+        f"bounded, {name}": (ol.bounded(ours), partial(bounded, theirs))
+        for name, (ours, theirs) in DOMAINS.items()
+    },
+    "bounded, curvature": (
+        ol.bounded(box, adapt_to_curvature=True),
+        lambda: bounded(DOMAINS["box"][1], H1**2),
+    ),
+    "constrain(leashed)": (
+        ol.constrain(ol.leashed(), box),
+        lambda: o.Constrained(product(leashed(H1 / 2)), DOMAINS["box"][1], START),
+    ),
+}
+
+
+@pytest.fixture(params=[(np.float64, 1e-9), (np.float32, 1e-4)], ids=["float64", "float32"])
+def precision(request):
+    """A dtype, and the error allowed as a share of the path's largest coordinate."""
+    if request.param[0] == np.float64:
+        request.getfixturevalue("x64")
+    return request.param
+
+
+def as_tree(array, dtype):
+    return [jnp.asarray(array[..., leaf], dtype) for leaf in LEAVES]
+
+
+def assert_follows(actual, expected, tolerance):
+    assert np.ptp(expected, axis=0).max() > 1e-3
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("name", CASES | CONSTRAINED)
+def test_follows_the_oracle(name, precision):
+    (tx, build), (dtype, tolerance) = (CASES | CONSTRAINED)[name], precision
+    hints = NEXT_HINTS if tx.part.needs_hints else None
+    start = as_tree(START, dtype) if name in CONSTRAINED else None
+    run = ol.play(tx, as_tree(GRADS, dtype), start=start, next_hints=hints)
+    assert_follows(np.hstack(run.iterates), o.iterates(build(), GRADS, hints), tolerance)
+
+
+def test_ons_follows_the_oracle(precision):
+    dtype, tolerance = precision
+    ours, theirs = Ons(*jnp.array([0, 0.01 / HINTS[0] ** 2, 0], dtype)), o.Ons(0.01)
+    step = jax.jit(ons_step)
+    for slope, hint, next_hint in zip(GRADS[:, 0], HINTS, NEXT_HINTS, strict=True):
+        ours = step(ours, dtype(slope / hint), dtype(hint / next_hint))
+        theirs.update(slope, 1 / (2 * next_hint))
+        assert float(ours.iterate) == pytest.approx(theirs.v * next_hint, abs=tolerance)
+
+
+@pytest.mark.parametrize("power", [0.0, 8.0])
+def test_average_follows_the_oracle(power, precision):
+    dtype, tolerance = precision
+    run = ol.play(ol.with_averaging(ol.leashed(), power=power), as_tree(GRADS, dtype))
+    points = o.iterates(product(leashed(H1)), GRADS)
+    weights = [np.prod(t + np.arange(power)) for t in range(1, STEPS + 1)]
+    expected = np.average(points, axis=0, weights=weights)
+    assert_follows(np.hstack(ol.eval_params(run.state, run.params)), expected, tolerance)
+
+
+@pytest.mark.parametrize("options", [{}, {"weight_decay": 0.1, "schedule": lambda t: 0.99**t}])
+def test_leashed_adam_follows_its_documented_rule(options, precision):
+    dtype, tolerance = precision
+    run = ol.play(ol.leashed_adam(**options), as_tree(GRADS, dtype), start=as_tree(START, dtype))
+    reference = o.LeashedAdam(START, **options)
+    assert_follows(np.hstack(run.iterates), o.iterates(reference, GRADS), tolerance)
+    assert_follows(np.hstack(ol.eval_params(run.state, run.params)), reference.average, tolerance)
