@@ -40,7 +40,9 @@ def eval_params(state: Any, params: Tree) -> Tree:
         mean = optax.tree.add(leaves_at(average.lag, params, "params"), average.lag)
         for path, leaf in jax.tree.leaves_with_path(mean):
             if path in averages:
-                raise ValueError("Found several averages of one param. Pass one piece of the state.")
+                raise ValueError(
+                    "Found several averages of one param. Pass one piece of the state."
+                )
             averages[path] = narrow(leaf, leaves[path])
     return jax.tree.unflatten(jax.tree.structure(params), (leaves | averages).values())
 

@@ -30,7 +30,11 @@ def _patches(x: jax.Array) -> jax.Array:
     """With a dense layer, a 3 x 3 convolution of stride 2. XLA's own is slow in CPU loops."""
     size = x.shape[1]
     x = jnp.pad(x, ((0, 0), (1, 1), (1, 1), (0, 0)))
-    shifts = [jax.lax.slice(x,(0,i,j,0),(len(x),i+size,j+size,x.shape[3]),(1,2,2,1)) for i in range(3) for j in range(3)]
+    shifts = [
+        jax.lax.slice(x, (0, i, j, 0), (len(x), i + size, j + size, x.shape[3]), (1, 2, 2, 1))
+        for i in range(3)
+        for j in range(3)
+    ]
     return jnp.concatenate(shifts, -1)
 
 

@@ -93,4 +93,6 @@ def certificate(
 
     regret = GLOBAL.sum(optax.tree.add(ledger.loss, gain))
     promised = GLOBAL.sum(jax.tree.map(block_bound, distance, *ledger))
-    return Certificate(regret, promised, regret / jnp.maximum(tracked.steps, 1).astype(regret.dtype))
+    return Certificate(
+        regret, promised, regret / jnp.maximum(tracked.steps, 1).astype(regret.dtype)
+    )

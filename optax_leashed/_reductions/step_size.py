@@ -19,6 +19,8 @@ from optax_leashed._reductions.leash import leash
 _PATIENCE = 1_000
 # Measuring the params costs a pass over them, and they change slowly.
 _MEASURE_EVERY = 4
+# On a loss with no minimum, the params and their leash would feed each other to overflow.
+_LONGEST = 1e6
 
 
 class StepSizeState(NamedTuple):
@@ -67,7 +69,7 @@ def with_step_size(
         def measure_radius() -> jax.Array:
             total = GLOBAL.inner(params, params, feedback.axes)
             typical_param = jnp.sqrt(ratio(total, GLOBAL.size(params, feedback.axes)))
-            return like(jnp.maximum(like(k, total) * typical_param, floor), state.bettor.k)
+            return like(jnp.clip(like(k, total) * typical_param, floor, _LONGEST), state.bettor.k)
 
         is_due = state.steps % _MEASURE_EVERY == 0
         radius = jax.lax.cond(is_due, measure_radius, lambda: state.bettor.k)

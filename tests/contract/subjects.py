@@ -42,7 +42,9 @@ SUBJECTS = {
     "remove_hints": Subject(partial(ol.remove_hints, ol.coin_betting()), {"initial_hint": 3.0}),
     "leash": Subject(partial(ol.leash, ol.coin_betting()), LEASH),
     "unit_ball": Subject(ol.unit_ball, {"norm": 1.7}, reach=1.0),
-    "dimension_free": Subject(partial(ol.dimension_free, ol.leash(ol.coin_betting()), ol.unit_ball(), as_printed=True), {}),
+    "dimension_free": Subject(
+        partial(ol.dimension_free, ol.leash(ol.coin_betting()), ol.unit_ball(), as_printed=True), {}
+    ),
     "constrain": Subject(partial(ol.constrain, ol.leashed(), box), {}),
     "with_averaging": Subject(partial(ol.with_averaging, ol.leashed()), {"power": 3.0}),
     "track_regret": Subject(partial(ol.track_regret, ol.leashed()), {}),

@@ -1,0 +1,45 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test notebooks docs test-install test-oldest bench bench-speed bench-regret bench-reliability
+
+# One stamp for each extra in pyproject.toml, so that the demo installs only what it needs.
+.venv/%.installed: pyproject.toml
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	@echo "Installing the '$*' extra into .venv ..."
+	$(BIN)/pip install --quiet --no-compile --editable ".[$*]"
+	touch $@
+
+demo: .venv/demo.installed
+	$(BIN)/python examples/demo.py
+
+test: .venv/dev.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
+
+notebooks: .venv/dev.installed
+	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute $(if $(SAVE),--inplace) notebooks/*.ipynb
+
+docs: .venv/dev.installed
+	$(BIN)/mkdocs build --strict
+
+test-install:
+	PYTHON=$(PYTHON) bash scripts/test_install.sh
+
+test-oldest:
+	PYTHON=$(PYTHON) bash scripts/test_oldest.sh
+
+bench: .venv/bench.installed
+	$(BIN)/python -m benchmarks.quality $(ARGS)
+
+bench-speed: .venv/bench.installed
+	$(BIN)/python -m benchmarks.speed $(ARGS)
+
+bench-regret: .venv/bench.installed
+	$(BIN)/python -m benchmarks.regret $(ARGS)
+
+bench-reliability: .venv/bench.installed
+	$(BIN)/python -m benchmarks.hostile
+	$(BIN)/python -m benchmarks.long_run

@@ -1,0 +1,11 @@
+#!/usr/bin/env bash
+# Runs the library's tests on the oldest jax and optax that pyproject.toml allows.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+read -ra pins <<< "$(sed -n '/^dependencies/ {s/.*\[//; s/[]",]//g; s/>=/==/g; p}' pyproject.toml)"
+"${PYTHON:-python3}" -m venv .venv-oldest
+.venv-oldest/bin/pip install --quiet --no-compile "${pins[@]}" \
+    absl-py chex flax hypothesis matplotlib orbax-checkpoint pytest pytest-xdist scikit-learn
+# The files left out test the benchmarks and Optax's own tests, at their current versions.
+.venv-oldest/bin/pytest -q --numprocesses auto \
+    --ignore tests/test_benchmarks.py --ignore tests/test_optax_contract.py "$@"

@@ -1,0 +1,102 @@
+"""Bad input fails early, and says why."""
+
+from functools import partial
+
+import jax.numpy as jnp
+import optax
+import pytest
+
+import optax_leashed as ol
+
+ONES = jnp.ones(2)
+
+
+@pytest.mark.parametrize(
+    ("factory", "name", "values"),
+    [
+        (ol.leashed, "k", [0, -1.0, jnp.inf, jnp.nan, jnp.array(-1.0)]),
+        (ol.leashed, "p", [0, 1.5]),
+        (ol.leashed, "initial_wealth", [0]),
+        (ol.leashed, "alpha", [0]),
+        (ol.leashed, "initial_hint", [0]),
+        (ol.leashed, "restart_factor", [1.5]),
+        (ol.leashed, "norm", [1, 2.5]),
+        (partial(ol.leashed, granularity="coordinate"), "norm", [1]),
+        (ol.leashed, "granularity", ["layer"]),
+        (ol.unit_ball, "granularity", ["coordinate"]),
+        (ol.coin_betting, "initial_hint", [-1]),
+        (partial(ol.with_averaging, ol.leashed()), "power", [-1]),
+        (partial(ol.tune_scale, optax.sgd(1.0)), "interpolation", [1]),
+        (ol.leashed_adam, "weight_decay", [-1]),
+        (ol.leashed_adam, "schedule", [-1]),
+        (ol.leashed_adam, "b1", [1]),
+        (ol.leashed_adam, "b2", [0, 1]),
+        (ol.leashed_adam, "k", [0]),
+    ],
+)
+def test_a_number_out_of_range(factory, name, values):
+    for value in values:
+        with pytest.raises(ValueError, match=f"`{name}` must be"):
+            factory(**{name: value})
+
+
+@pytest.mark.parametrize("value", ["1", None, True, ONES, lambda step: 1.0])
+def test_something_that_is_no_number(value):
+    with pytest.raises(TypeError, match=r"`k` must be a number in \(0, inf\)"):
+        ol.leashed(k=value)
+
+
+def one_step(tx, *params):
+    return tx.update(ONES, tx.init(ONES), *params)[1]
+
+
+def tracked():
+    return ol.track_regret(ol.leashed()).init(ONES)
+
+
+def promise(tx, **facts):
+    return ol.regret_bound(tx, 1.0, **{"steps": 1, "max_gradient": 1.0, **facts})
+
+
+MISTAKES = {
+    "Wrap it in `leash": lambda: one_step(ol.coin_betting()),
+    r"unit_ball\)` needs hints": lambda: one_step(
+        ol.dimension_free(ol.coin_betting(), ol.unit_ball())
+    ),
+    "The order is": lambda: ol.dimension_free(ol.unit_ball(), ol.coin_betting()),
+    "must stay in the unit ball": lambda: ol.dimension_free(ol.coin_betting(), ol.leashed()),
+    "wrap the leash": lambda: ol.leash(ol.unit_ball()),
+    "to the reduction": lambda: ol.leash(ol.coin_betting(initial_hint=1.0)),
+    "forget to call it": lambda: ol.leash(ol.coin_betting),
+    "learning rate to tune": lambda: ol.tune_scale(ol.leashed()),
+    "already keeps an average": lambda: ol.with_averaging(ol.leashed_adam()),
+    "`projection` must be a function": lambda: ol.bounded(1.0),
+    "`projection` must keep the shapes": lambda: one_step(ol.bounded(jnp.sum), ONES),
+    "`point` must be a function": lambda: ol.learner(optax.sgd(1.0), 0.0),
+    "`dual_norm` must be a function": lambda: ol.remove_hints(ol.coin_betting(), dual_norm=1),
+    "`constrain` reads the params": lambda: one_step(ol.bounded(jnp.abs)),
+    "`tune_scale` reads the params": lambda: one_step(ol.leashed_adam()),
+    "Found no optax_leashed state": lambda: ol.diagnostics(optax.adam(1.0).init(ONES)),
+    "Pass the optimizer's state": lambda: ol.eval_params(ONES, ol.leashed_adam().init(ONES)),
+    "Found 2 optax_leashed": lambda: ol.diagnostics(
+        optax.chain(ol.leashed(), ol.leashed()).init(ONES)
+    ),
+    "several averages": lambda: ol.eval_params([ol.leashed_adam().init(ONES)] * 2, ONES),
+    r"expects `params\['w'\]`": lambda: ol.eval_params(ol.leashed_adam().init({"w": ONES}), ONES),
+    "not tracked": lambda: ol.certificate(ol.leashed().init(ONES), radius=1.0),
+    "either `radius=` or": lambda: ol.certificate(tracked()),
+    "needs `params=`": lambda: ol.certificate(tracked(), comparator=ONES),
+    "`radius` must be": lambda: ol.certificate(tracked(), radius=-1.0),
+    "pass `first_gradient=`": lambda: promise(ol.leashed()),
+    "needs `max_distance=`": lambda: promise(ol.bounded(jnp.abs), first_gradient=1.0),
+    "`steps` must be": lambda: promise(ol.leashed(), first_gradient=1.0, steps=-1),
+    "needs `start=` and `steps=`": lambda: ol.play(ol.leashed(), lambda t, w: w),
+    "only 2 rounds": lambda: ol.play(ol.leashed(), ONES, steps=3),
+    "one row a round": lambda: ol.play(ol.leashed(), [ONES, jnp.ones(3)]),
+}
+
+
+@pytest.mark.parametrize("message", MISTAKES)
+def test_a_mistake_is_explained(message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        MISTAKES[message]()

@@ -1,0 +1,113 @@
+"""Meshes, processes, and what the compiled step costs."""
+
+import os
+import re
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import orbax.checkpoint as ocp
+import pytest
+from jax.sharding import Mesh
+from jax.sharding import PartitionSpec as P
+
+from tests.contract.subjects import advance, gradients, run, start
+from tests.sharded_model import OPTIMIZERS, place, train
+
+both = pytest.mark.parametrize("tx", OPTIMIZERS.values(), ids=OPTIMIZERS)
+
+
+@both
+def test_data_parallel_and_fully_sharded_training_equal_one_device(tx):
+    alone = train(tx, jax.devices()[:1], P())
+    assert alone[-1] < 0.9 * alone[0]
+    for spec in (P(), P("x")):
+        np.testing.assert_allclose(train(tx, jax.devices(), spec), alone, rtol=1e-4)
+
+
+def test_two_processes_agree_with_one(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    # gRPC would send even loopback traffic to a proxy.
+    environment = os.environ | {"no_grpc_proxy": "127.0.0.1"}
+    workers = [
+        subprocess.Popen(
+            [sys.executable, "-m", "tests.sharded_model", address, rank, tmp_path / f"{rank}.npz"],
+            cwd=Path(__file__).parents[1],
+            env=environment,
+        )
+        for rank in "01"
+    ]
+    try:
+        assert [worker.wait(timeout=240) for worker in workers] == [0, 0]
+    finally:
+        for worker in workers:
+            worker.kill()
+    for name, tx in OPTIMIZERS.items():
+        alone = train(tx, jax.devices()[:1], P())
+        for rank in "01":
+            np.testing.assert_allclose(np.load(tmp_path / f"{rank}.npz")[name], alone, rtol=1e-4)
+
+
+@both
+@pytest.mark.parametrize("manual", [False, True], ids=["jit", "shard_map"])
+def test_collectives_do_not_grow_with_the_leaves(tx, manual):
+    def collectives(leaves):
+        params = place([jnp.ones((8, i + 1)) for i in range(leaves)], jax.devices(), P("x"))
+        state = tx.init(params)
+
+        def update(grads, state, params):
+            return tx.update(grads, state, params, axis_name="x" if manual else None)
+
+        if manual:
+            specs = jax.tree.map(lambda leaf: P("x") if leaf.ndim else P(), (params, state, params))
+            mesh = Mesh(np.array(jax.devices()), ("x",))
+            update = jax.shard_map(update, mesh=mesh, in_specs=specs, out_specs=specs[:2])
+        program = jax.jit(update).lower(params, state, params).compile().as_text()
+        return re.findall(r" (all-[a-z-]+|collective-[a-z]+|reduce-scatter)\(", program)
+
+    assert collectives(2) == collectives(24) == ["all-reduce"] * 3
+
+
+@both
+def test_a_crowd_of_tiny_leaves_equals_one_large_leaf(tx):
+    grads, first = gradients()["w"].reshape(-1, 32), start()["w"].ravel()
+    crowd, _ = jax.jit(lambda: run(tx, list(first), list(grads.T)))()
+    np.testing.assert_allclose(np.array(crowd), run(tx, first, grads)[0], rtol=1e-4, atol=1e-5)
+
+
+@both
+def test_a_checkpoint_resumes_on_another_mesh(tx, tmp_path):
+    def spread(tree, devices):
+        return jax.tree.map(lambda x: place(x, devices, P("x") if x.ndim else P()), tree)
+
+    halfway = run(tx, start(), gradients())
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "saved", spread(halfway, jax.devices()))
+        checkpointer.wait_until_finished()
+        target = spread((start(), tx.init(start())), jax.devices()[:2])
+        restored = checkpointer.restore(tmp_path / "saved", target)
+    assert len(restored[0]["w"].devices()) == 2
+    ends = (jax.device_get(advance(tx, *carry, gradients(1))[0]) for carry in (restored, halfway))
+    chex.assert_trees_all_close(*ends, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize(("name", "arrays"), [("leashed", 1), ("leashed_adam", 2)])
+def test_memory_is_a_few_arrays_and_at_most_one_leaf_of_scratch(name, arrays):
+    tx, params = OPTIMIZERS[name], [jax.ShapeDtypeStruct((1000, 1000), jnp.float32)] * 10
+    state = jax.eval_shape(tx.init, params)
+
+    def step(params, state, grads):
+        updates, state = tx.update(grads, state, params)
+        return optax.apply_updates(params, updates), state
+
+    program = jax.jit(step, donate_argnums=(0, 1)).lower(params, state, params).compile()
+    assert 0 <= sum(leaf.size for leaf in jax.tree.leaves(state)) - arrays * 10**7 < 100
+    assert program.memory_analysis().temp_size_in_bytes < 4.1e6
