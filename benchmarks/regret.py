@@ -14,7 +14,7 @@ import optax
 from optax import contrib
 
 import optax_leashed as ol
-from benchmarks.report import PLOTS, RESULTS, publish, save_plot, table
+from benchmarks.report import DOCS, publish, save_plot, table
 
 SEEDS = 4
 TARGET = 10.0
@@ -147,16 +147,16 @@ def weak_spot(steps: int, axes: plt.Axes) -> list[list[str]]:
     return [["first gradient", *(f"{first:g}" for first in firsts)], *rows]
 
 
-def main(steps: int, results: Path = RESULTS, plots: Path = PLOTS) -> None:
+def main(steps: int, docs: Path = DOCS) -> None:
     def panels(name: str, draw: Callable[..., None]) -> None:
         figure, row = plt.subplots(1, 3, figsize=(13, 4), layout="constrained")
         draw(*row)
         for axes in row:
             axes.legend(fontsize=8)
-        save_plot(figure, name, plots)
+        save_plot(figure, name, docs)
 
     def show(name: str, header: list[str], *rows: list[str]) -> None:
-        publish(f"regret-{name}", table(header, rows), results)
+        publish(f"regret-{name}", table(header, rows), docs)
 
     def growth(steady: plt.Axes, growing: plt.Axes, far: plt.Axes) -> None:
         rows = against_time(steps, 0.0, steady) + against_time(steps, 0.5, growing)

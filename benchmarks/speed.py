@@ -123,6 +123,13 @@ def case_table(facts: dict[str, dict[str, float]]) -> str:
     return table(header, rows)
 
 
+def summary(facts: dict[str, dict[str, float]]) -> str:
+    names = ["leashed", "leashed_adam", "Adam", "Prodigy", "Mechanic"]
+    times = ["step time over Adam's", *(f"{facts[name]['ratio']:.2f}" for name in names)]
+    arrays = ["param-sized arrays of state", *(f"{facts[name]['state']:.0f}" for name in names)]
+    return table(["", *names], [times, arrays])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", type=int, choices=range(len(CASES)))
@@ -140,6 +147,7 @@ def main() -> None:
     if not args.optimizers:
         tables = [f"### {name}\n\n{case_table(saved[name])}" for name in CASES if name in saved]
         publish("speed", "\n".join([f"Measured with {software()}.\n", *tables]))
+        publish("speed-summary", summary(saved[next(iter(CASES))]))
 
 
 if __name__ == "__main__":

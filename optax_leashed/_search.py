@@ -46,7 +46,8 @@ def find_all(tree: Tree, kind: type[State]) -> list[State]:
 
 
 def find(tree: Tree, kind: type[State]) -> State | None:
-    return next(iter(find_all(tree, kind)), None)
+    found = find_all(tree, kind)
+    return only(found, "optax_leashed optimizers") if found else None
 
 
 def learner_states(state: Tree) -> list[LearnerState]:

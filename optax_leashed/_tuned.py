@@ -8,7 +8,6 @@ from jax.typing import ArrayLike
 
 from optax_leashed._learners.foreign import as_part
 from optax_leashed._learners.rms import rms_direction
-from optax_leashed._numerics.blocks import GLOBAL
 from optax_leashed._numerics.scalars import check_range
 from optax_leashed._part import transformation
 from optax_leashed._reductions.averaging import averaged
@@ -61,7 +60,7 @@ def tune_scale(
     if not callable(schedule):
         check_range("schedule", schedule, at_least=0)
     part = as_part(base, "base", needs_point=False)
-    if part.needs_hints or part.blocks is not GLOBAL or "average_power" in part.terms:
+    if part.needs_hints or part.terms:
         raise ValueError(
             f"`base` must have a learning rate to tune, like `optax.adam(1.0)`, not `{part.name}`."
         )

@@ -13,7 +13,7 @@ from benchmarks.quality.results import DEFAULT_FILE, SEEDS, Results
 from benchmarks.quality.run import run_task, take_one_core
 from benchmarks.quality.tables import write_tables
 from benchmarks.quality.tasks import TASKS
-from benchmarks.report import PLOTS
+from benchmarks.report import DOCS
 
 
 def main() -> None:
@@ -36,7 +36,9 @@ def main() -> None:
     with ProcessPoolExecutor(len(available), context, take_one_core, (cores,)) as pool:
         for done, task in enumerate(pool.map(work, args.tasks), 1):
             print(f"== {task} finished, {done} of {len(args.tasks)} tasks", flush=True)
-    write_tables(args.file, PLOTS if args.file == DEFAULT_FILE else args.file.parent)
+    write_tables(
+        args.file, DOCS if args.file == DEFAULT_FILE else args.file.with_suffix("") / "docs"
+    )
 
 
 if __name__ == "__main__":

@@ -123,7 +123,7 @@ class Report:
         return figure
 
 
-def write_tables(file: Path, plots: Path) -> None:
+def write_tables(file: Path, docs: Path) -> None:
     report = Report(Results(file))
     if not report.tasks:
         print(f"No tables yet: they need the runs of {YARDSTICK!r}.")
@@ -140,5 +140,5 @@ def write_tables(file: Path, plots: Path) -> None:
         "summary": report.summary(MAIN),
     }
     for name, text in tables.items():
-        publish(f"quality-{name}", text, file.parent)
-    save_plot(report.plot(), "quality", plots)
+        publish(f"quality-{name}", text, docs)
+    save_plot(report.plot(), "quality", docs)

@@ -95,7 +95,7 @@ def track_regret(tx: optax.GradientTransformation) -> optax.GradientTransformati
     Examples:
         >>> ol.track_regret(ol.leashed_adam())
         Traceback (most recent call last):
-        ValueError: No regret bound is known for `tune_scale(rms)`: treat it as a heuristic...
+        ValueError: No regret bound is known for `tune_scale(adam)`: treat it as a heuristic...
     """
     part = proven_part(tx)
     blocks = part.blocks

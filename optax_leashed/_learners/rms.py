@@ -51,4 +51,4 @@ def rms_direction(b2: ArrayLike, weight_decay: ArrayLike, mask: Any) -> Part:
 
         return Deferred(descent), RmsState(rms, steps)
 
-    return Part("rms", init, step, has_point=False)
+    return Part("adam", init, step, has_point=False)

@@ -4,7 +4,7 @@ import collections
 import dataclasses
 import math
 from collections.abc import Hashable
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp

@@ -57,7 +57,9 @@ def constrain(
         inner gets (g + |g| n) / 2
 
     `update` needs the params, and must come last in a chain for them to stay feasible. The
-    first update takes an infeasible start to its projection.
+    first update takes an infeasible start to its projection; project it yourself if you keep
+    an average, which would include it. In float32 and wider, a box holds exactly, and other
+    sets to the rounding of their projections.
 
     Args:
         inner: The learner. The result needs hints if it does.

@@ -1,0 +1,47 @@
+"""The README, the docs and the demo run as written."""
+
+import re
+import runpy
+import subprocess
+from pathlib import Path
+
+import pytest
+
+import optax_leashed as ol
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p)], ids=lambda page: page.name)
+def test_code_blocks_run(page):
+    names = {"__name__": __name__}
+    for language, code in blocks(page):
+        if language == "python":
+            exec(compile(code, str(page), "exec"), names)
+        else:
+            # The demo runs below, and `make test-install` does the installing.
+            commands = [line.partition("#")[0].strip() for line in code.splitlines()]
+            assert commands == ["pip install .", "make demo", "make test"]
+    if page.name == "README.md":
+        found = ol.eval_params(names["state"], names["params"])
+        assert found.tolist() == pytest.approx([3, -4], abs=0.01)
+
+
+def test_every_make_target_in_the_docs_exists():
+    text = "".join(page.read_text() for page in PAGES)
+    targets = set(re.findall(r"`make ([a-z-]+)", text)) | {"demo"}
+    subprocess.run(["make", "--dry-run", *targets], cwd=ROOT, check=True, capture_output=True)
+
+
+def test_the_demo_learns_and_saves_its_plot(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(ROOT / "examples" / "demo.py", run_name="__main__")
+    scores = re.findall(r"held-out accuracy ([\d.]+)%", capsys.readouterr().out)
+    assert len(scores) == 2
+    assert min(map(float, scores)) > 95
+    assert (tmp_path / "demo.png").stat().st_size > 10_000
