@@ -64,6 +64,7 @@ ABLATIONS = {
 }
 
 LEASHED_SETTINGS = {
+    "leashed, k=100": _recipe(ol.with_averaging(ol.leashed(), power=8)),
     "leashed, k=1": _recipe(ol.with_averaging(ol.leashed(k=1.0), power=8)),
     "leashed, initial wealth 0.01": _recipe(
         ol.with_averaging(ol.leashed(initial_wealth=0.01), power=8)

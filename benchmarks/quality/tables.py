@@ -93,6 +93,15 @@ class Report:
         change = self.means(name, condition, split) / self.means(name, "plain", split)
         return [_number(_mean(change)), f"{_number(change.max())} ({self.tasks[change.argmax()]})"]
 
+    def ablation(self) -> str:
+        def row(name: str) -> list[str]:
+            change = self.means(name) / self.means(OURS)
+            ends = (f"{change[i]:.2f} ({self.tasks[i]})" for i in (change.argmax(), change.argmin()))
+            return [name, _number(_mean(change)), *ends]
+
+        names = self.finished(ours.ABLATIONS) if self.finished([OURS]) else []
+        return table(["change", "test loss", "hurts most", "helps most"], map(row, names))
+
     def spikes(self) -> str:
         rows = (
             [name, *(cell for spike in SPIKES for cell in self.change(name, spike))]
@@ -134,9 +143,9 @@ def write_tables(file: Path, docs: Path) -> None:
         "train": report.by_task("train"),
         "spikes": report.spikes(),
         "conditions": report.conditions(),
-        "ablation": report.summary([OURS, *ours.ABLATIONS]),
+        "ablation": report.ablation(),
         "bases": report.summary(ours.TUNED_BASES),
-        "leashed": report.summary(["leashed", *ours.LEASHED_SETTINGS]),
+        "leashed": report.summary(ours.LEASHED_SETTINGS),
         "summary": report.summary(MAIN),
     }
     for name, text in tables.items():
