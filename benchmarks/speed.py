@@ -35,12 +35,14 @@ class Case(NamedTuple):
     shapes: list[tuple[int, ...]] | None = None  # None: a whole training step
     seeds: int | None = None
     at_once: int = len(OPTIMIZERS)  # how many optimizers fit in memory beside Adam
+    without: tuple[str, ...] = ()
 
 
 CASES = {
     "10 leaves of 1e6": Case([(1000, 1000)] * 10),
     "100 leaves of 1e4": Case([(100, 100)] * 100),
-    "1,000 leaves of 100": Case([(10, 10)] * 1000),
+    # Compiling the per-coordinate learner is quadratic in the number of leaves.
+    "1,000 leaves of 100": Case([(10, 10)] * 1000, without=("leashed, coordinate",)),
     "100 leaves of 1e6": Case([(1000, 1000)] * 100, at_once=1),
     "1,024 seeds of 2,410 params": Case([(64, 32), (32,), (32, 10), (10,)], seeds=1024),
     "Flax MLP step, 2.9e6 params, batch 128": Case(),
@@ -99,7 +101,7 @@ def measure(case: Case, names: list[str], rounds: int) -> dict[str, dict[str, fl
     problem, facts = _problem(case), {}
     Runner(optax.sgd(1.0), Case([(2,)]), _problem(Case([(2,)])))  # the compiler's own start-up
     adam = Runner(OPTIMIZERS["Adam"], case, problem)
-    others = [name for name in names if name != "Adam"]
+    others = [name for name in names if name not in ("Adam", *case.without)]
     for i in range(0, len(others), case.at_once):
         runners = {"Adam": adam}
         runners |= {n: Runner(OPTIMIZERS[n], case, problem) for n in others[i : i + case.at_once]}
