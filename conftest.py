@@ -1,5 +1,7 @@
 """Set-up shared by the tests and the doctests."""
 
+import os
+
 import jax
 import jax.numpy as jnp
 import optax
@@ -8,6 +10,19 @@ import pytest
 import optax_leashed as ol
 
 jax.config.update("jax_num_cpu_devices", 8)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick-compile", action="store_true", help="unoptimised machine code")
+
+
+def pytest_configure(config):
+    """The contract suite spends its time compiling. XLA's graph passes still all run."""
+    if config.getoption("--quick-compile"):
+        flags = " --xla_backend_optimization_level=0"
+        if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it does not know
+            flags += " --xla_cpu_use_fusion_emitters=false"
+        os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + flags
 
 
 @pytest.fixture(autouse=True)

@@ -90,27 +90,32 @@ class Runner:
         }
 
     def time_burst(self, steps: int = 4) -> float:
+        def advance(t: int) -> None:
+            self.carry = jax.block_until_ready(self.step(*self.carry, self.inputs[t % 2]))
+
+        advance(1)  # untimed, or it would pay for the previous optimizer's mess
         began = time.perf_counter()
         for t in range(steps):
-            self.carry = jax.block_until_ready(self.step(*self.carry, self.inputs[t % 2]))
+            advance(t)
         return (time.perf_counter() - began) / steps
 
 
 def measure(case: Case, names: list[str], rounds: int) -> dict[str, dict[str, float]]:
     """Each round times every optimizer in turn; the ratio is the median over the rounds."""
-    problem, facts = _problem(case), {}
+    problem, facts, shuffler = _problem(case), {}, np.random.default_rng(0)
     Runner(optax.sgd(1.0), Case([(2,)]), _problem(Case([(2,)])))  # the compiler's own start-up
     adam = Runner(OPTIMIZERS["Adam"], case, problem)
     others = [name for name in names if name not in ("Adam", *case.without)]
     for i in range(0, len(others), case.at_once):
         runners = {"Adam": adam}
         runners |= {n: Runner(OPTIMIZERS[n], case, problem) for n in others[i : i + case.at_once]}
-        count = 1 + (rounds if case.at_once > 1 else max(rounds // 8, 1))
-        times = [{n: runner.time_burst() for n, runner in runners.items()} for _ in range(count)]
+        count = rounds if case.at_once > 1 else max(rounds // 8, 1)
+        orders = (shuffler.permutation(list(runners)) for _ in range(count))
+        times = [{name: runners[name].time_burst() for name in order} for order in orders]
         for name in runners:
             facts[name] = runners[name].facts | {
-                "step": statistics.median(row[name] for row in times[1:]),
-                "ratio": statistics.median(row[name] / row["Adam"] for row in times[1:]),
+                "step": statistics.median(row[name] for row in times),
+                "ratio": statistics.median(row[name] / row["Adam"] for row in times),
             }
     return facts
 

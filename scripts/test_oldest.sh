@@ -7,5 +7,5 @@ read -ra pins <<< "$(sed -n '/^dependencies/ {s/.*\[//; s/[]",]//g; s/>=/==/g; p
 .venv-oldest/bin/pip install --quiet --no-compile "${pins[@]}" \
     absl-py chex flax hypothesis matplotlib orbax-checkpoint pytest pytest-xdist scikit-learn
 # The files left out test the benchmarks and Optax's own tests, at their current versions.
-.venv-oldest/bin/pytest -q --numprocesses auto \
+.venv-oldest/bin/pytest -q --numprocesses auto --dist worksteal --quick-compile \
     --ignore tests/test_benchmarks.py --ignore tests/test_optax_contract.py "$@"

@@ -40,7 +40,7 @@ def test_every_make_target_in_the_docs_exists():
 
 def test_the_demo_learns_and_saves_its_plot(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    runpy.run_path(ROOT / "examples" / "demo.py", run_name="__main__")
+    runpy.run_path(str(ROOT / "examples" / "demo.py"), run_name="__main__")
     scores = re.findall(r"held-out accuracy ([\d.]+)%", capsys.readouterr().out)
     assert len(scores) == 2
     assert min(map(float, scores)) > 95

@@ -96,7 +96,9 @@ class Report:
     def ablation(self) -> str:
         def row(name: str) -> list[str]:
             change = self.means(name) / self.means(OURS)
-            ends = (f"{change[i]:.2f} ({self.tasks[i]})" for i in (change.argmax(), change.argmin()))
+            ends = (
+                f"{change[i]:.2f} ({self.tasks[i]})" for i in (change.argmax(), change.argmin())
+            )
             return [name, _number(_mean(change)), *ends]
 
         names = self.finished(ours.ABLATIONS) if self.finished([OURS]) else []

@@ -48,7 +48,9 @@ SUBJECTS = {
     "constrain": Subject(partial(ol.constrain, ol.leashed(), box), {}),
     "with_averaging": Subject(partial(ol.with_averaging, ol.leashed()), {"power": 3.0}),
     "track_regret": Subject(partial(ol.track_regret, ol.leashed()), {}),
-    "tune_scale": Subject(partial(ol.tune_scale, optax.adam(1.0)), TUNER | {"interpolation": 0.5}),
+    "tune_scale": Subject(
+        partial(ol.tune_scale, optax.sgd(1.0, 0.9)), TUNER | {"interpolation": 0.5}
+    ),
     "leashed": Subject(ol.leashed, LEASHED),
     "leashed-leaf": Subject(partial(ol.leashed, granularity="leaf"), LEASHED),
     "leashed-coordinate": Subject(partial(ol.leashed, granularity="coordinate"), LEASHED),

@@ -146,7 +146,7 @@ def test_running_sums_grow_past_2_to_the_24(subject):
     sums = ("length", "squares", "curvature", "weight", "norms", "steps")
 
     def is_sum(path):
-        return getattr(path[-1], "name", "") in sums
+        return any(getattr(entry, "name", "") in sums for entry in path)
 
     def swell(path, leaf):
         return jnp.full_like(leaf, 2**25) if is_sum(path) else leaf

@@ -122,9 +122,9 @@ def test_map_params_and_eval_shape(subject):
 
 
 def test_field_names_leave_adams_count_alone(subject):
-    own = optax.tree.get_all_with_path(subject.build().init(start()), "count")
-    # Only an Adam that the subject itself wraps may have one.
-    assert [path[-1].tuple_name for path, _ in own] in ([], ["ScaleByAdamState"])
+    state = optax.chain(optax.adam(1.0), subject.build()).init(start())
+    assert optax.tree.get(state, "count") is state[0][0].count
+    assert ol.diagnostics(state)["skipped_steps"] == 0
 
 
 def through_orbax(value, target, folder):
