@@ -31,6 +31,11 @@ class Gate:
     def _choose_leaf(self, new: Any, old: Any) -> jax.Array:
         if id(new) in self._passed:
             return new
+        if jnp.shape(new) != jnp.shape(old):
+            raise ValueError(
+                f"This step would turn state of shape {jnp.shape(old)} into {jnp.shape(new)}. "
+                "The gradients must have the shapes of the params that `init` was given."
+            )
         if isinstance(old, jax.Array) and jnp.result_type(new) != old.dtype:
             new = jnp.asarray(new, old.dtype)
         chosen = jnp.where(self._is_open, new, old)
@@ -128,6 +133,11 @@ def transformation(part: Part) -> optax.GradientTransformationExtraArgs:
         axis_name: Any = (),
         **extra_args: Any,
     ) -> tuple[Tree, LearnerState]:
+        if not isinstance(state, LearnerState):
+            raise TypeError(
+                f"`state` must come from this optimizer's `init`, got a {type(state).__name__}. "
+                "Restore a checkpoint with `tx.init(params)` as the target."
+            )
         if part.needs_hints and next_hint is None:
             raise ValueError(
                 f"`{part.name}` needs hints. Wrap it in `leash(...)` or `remove_hints(...)`, or "

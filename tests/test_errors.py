@@ -59,6 +59,8 @@ def promise(tx, **facts):
 
 
 MISTAKES = {
+    "must come from this optimizer's `init`": lambda: ol.leashed().update(ONES, {}),
+    "must have the shapes": lambda: ol.leashed().update(ONES, ol.leashed().init(ONES[:1])),
     "Wrap it in `leash": lambda: one_step(ol.coin_betting()),
     r"unit_ball\)` needs hints": lambda: one_step(
         ol.dimension_free(ol.coin_betting(), ol.unit_ball())
