@@ -110,4 +110,6 @@ def test_memory_is_a_few_arrays_and_at_most_one_leaf_of_scratch(name, arrays):
 
     program = jax.jit(step, donate_argnums=(0, 1)).lower(params, state, params).compile()
     assert 0 <= sum(leaf.size for leaf in jax.tree.leaves(state)) - arrays * 10**7 < 100
+    if jax.__version_info__ < (0, 10):
+        pytest.xfail("Older CPU compilers write a product out before they sum it.")
     assert program.memory_analysis().temp_size_in_bytes < 4.1e6

@@ -63,13 +63,16 @@ def test_inject_hyperparams_and_vmap_over_every_number(subject):
 
 
 def test_stages_before_and_after_and_unknown_keywords(subject):
-    tx = optax.chain(optax.scale(0.5), subject.build(), optax.scale(0.25))
+    # One compiled update serves both sides, so they agree to the bit.
+    update = jax.jit(subject.build().update, static_argnames="other")
+    middle = optax.GradientTransformationExtraArgs(subject.build().init, update)
+    tx = optax.chain(optax.scale(0.5), middle, optax.scale(0.25))
     params, state = run_subject(subject, gradients())
-    grads = rows(gradients(1), 0)
+    grads, unknown = rows(gradients(1), 0), {"value": 1.0, "other": "x"}
     chained = (optax.EmptyState(), state, optax.EmptyState())
-    updates, _ = jax.jit(lambda g: tx.update(g, chained, params, value=1.0, other="x"))(grads)
-    expected, _ = jax.jit(subject.build().update)(optax.tree.scale(0.5, grads), state, params)
-    chex.assert_trees_all_close(updates, optax.tree.scale(0.25, expected), rtol=1e-4, atol=1e-9)
+    updates, _ = tx.update(grads, chained, params, **unknown)
+    expected, _ = update(optax.tree.scale(0.5, grads), state, params, **unknown)
+    chex.assert_trees_all_equal(updates, optax.tree.scale(0.25, expected))
 
 
 class Model(nnx.Module):
