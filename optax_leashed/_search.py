@@ -29,12 +29,13 @@ def leaves_at(model: Tree, tree: Tree, name: str) -> Tree:
     leaves = dict(jax.tree.leaves_with_path(unwrapped(tree)))
 
     def pick(path: Any, wanted: jax.Array) -> jax.Array:
-        if path not in leaves or widen(leaves[path]).shape != wanted.shape:
+        leaf = widen(leaves.get(path))
+        if leaf is None or leaf.shape != wanted.shape:
             raise ValueError(
                 f"The state expects `{name}{jax.tree_util.keystr(path)}` with shape "
                 f"{wanted.shape}. Pass a tree like the one that the optimizer was given."
             )
-        return widen(leaves[path])
+        return leaf
 
     return jax.tree.map_with_path(pick, model)
 

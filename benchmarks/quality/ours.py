@@ -12,14 +12,14 @@ from optax_leashed._learners.rms import rms_direction
 from optax_leashed._part import transformation
 from optax_leashed._reductions.averaging import averaged
 from optax_leashed._reductions.normalise import normalised
-from optax_leashed._reductions.step_size import with_step_size
+from optax_leashed._reductions.step_size import FADING, with_step_size
 
 
 def _recipe(tx: optax.GradientTransformation) -> dict[str, Recipe]:
     return {"own": Recipe(lambda rate, steps: tx, ol.eval_params)}
 
 
-def _rebuilt(*, fading: float = 0.5, **hint_options: float) -> dict[str, Recipe]:
+def _rebuilt(*, fading: float = FADING, **hint_options: float) -> dict[str, Recipe]:
     """`leashed_adam`, with constants that are no option of it."""
     part = rms_direction(_tuned.B2, 0.0, None)
     part = with_step_size(

@@ -78,8 +78,7 @@ def coin_betting(
         check_range("restart_factor", restart_factor, at_least=2)
         terms["restart_factor"] = restart_factor
 
-    def fresh(state: BettorState, hint: jax.Array) -> BettorState:
-        del state
+    def fresh(hint: jax.Array) -> BettorState:
         return BettorState(
             hint=hint,
             log_wealth=jnp.zeros_like(hint) + jnp.log(like(initial_wealth, hint)),
@@ -105,12 +104,13 @@ def coin_betting(
             return new
         epoch_hint = jnp.where(state.epoch_hint > 0, state.epoch_hint, hint)
         restart = next_hint > like(restart_factor, hint) * epoch_hint
-        return optax.tree.where(restart, fresh(new, next_hint), new._replace(epoch_hint=epoch_hint))
+        return optax.tree.where(restart, fresh(next_hint), new._replace(epoch_hint=epoch_hint))
 
     def init(params: Tree) -> BettorState:
         hints = COORDINATES.zeros(params)
         epochs = None if restart_factor is None else hints
-        return map_fields(fresh, BettorState(hints, hints, hints, hints, hints, epochs), hints)
+        layout = BettorState(hints, hints, hints, hints, hints, epochs)
+        return map_fields(lambda _, hint: fresh(hint), layout, hints)
 
     def step(state: BettorState, feedback: Feedback) -> tuple[Tree, BettorState]:
         first = next(h for h in (initial_hint, feedback.hint, feedback.next_hint) if h is not None)

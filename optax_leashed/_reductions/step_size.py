@@ -17,6 +17,7 @@ from optax_leashed._reductions.leash import leash
 
 # The best bet so far fades like (1 + t / _PATIENCE) ** -fading.
 _PATIENCE = 1_000
+FADING = 0.5
 # Measuring the params costs a pass over them, and they change slowly.
 _MEASURE_EVERY = 4
 # On a loss with no minimum, the params and their leash would feed each other to overflow.
@@ -37,7 +38,7 @@ def with_step_size(
     initial_wealth: ArrayLike,
     k: ArrayLike,
     schedule: optax.ScalarOrSchedule,
-    fading: float = 0.5,
+    fading: float = FADING,
 ) -> Part:
     """Scales `base`'s increments. Sits under `averaged`, which gives it the path's slope.
 
