@@ -14,9 +14,10 @@ import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
-from jax.sharding import Mesh
+from jax.sharding import AxisType, Mesh
 from jax.sharding import PartitionSpec as P
 
+import optax_leashed as ol
 from tests.contract.subjects import advance, gradients, run, start
 from tests.sharded_model import OPTIMIZERS, place, train
 
@@ -29,6 +30,20 @@ def test_data_parallel_and_fully_sharded_training_equal_one_device(tx):
     assert alone[-1] < 0.9 * alone[0]
     for spec in (P(), P("x")):
         np.testing.assert_allclose(train(tx, jax.devices(), spec), alone, rtol=1e-4)
+
+
+@both
+def test_data_parallel_under_explicit_sharding_equals_one_device(tx):
+    def weights_after_training(batch):
+        gradient = jax.grad(lambda w: jnp.mean((batch * w - 3) ** 2))
+        return ol.play(tx, lambda t, w: gradient(w), start=jnp.ones(4), steps=20).params
+
+    with jax.set_mesh(jax.make_mesh((8,), ("x",), (AxisType.Explicit,))):
+        batch = jax.device_put(np.asarray(start()["w"]), P("x"))
+        spread = jax.device_get(jax.jit(weights_after_training)(batch))
+    alone = jax.jit(weights_after_training)(start()["w"])
+    assert jnp.abs(alone - 1).max() > 0.01
+    np.testing.assert_allclose(spread, alone, rtol=1e-4)
 
 
 def test_two_processes_agree_with_one(tmp_path):

@@ -48,6 +48,7 @@ SUBJECTS = {
     "constrain": Subject(partial(ol.constrain, ol.leashed(), box), {}),
     "with_averaging": Subject(partial(ol.with_averaging, ol.leashed()), {"power": 3.0}),
     "track_regret": Subject(partial(ol.track_regret, ol.leashed()), {}),
+    "learner": Subject(partial(ol.learner, ol.leashed(), lambda state: state.inner.point()), {}),
     "tune_scale": Subject(
         partial(ol.tune_scale, optax.sgd(1.0, 0.9)), TUNER | {"interpolation": 0.5}
     ),
