@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from optax_leashed._numerics.blocks import GLOBAL, Axes, Blocks
-from optax_leashed._numerics.trees import Tree, counter, narrow, widen
+from optax_leashed._numerics.blocks import GLOBAL, Blocks
+from optax_leashed._numerics.devices import Axes
+from optax_leashed._numerics.leaves import lined_up, numbers_only, only_where
+from optax_leashed._numerics.trees import Tree, counter, narrow, real_dtypes, widen
 
 
 class Gate:
@@ -27,6 +29,9 @@ class Gate:
 
     def choose(self, new: Tree, old: Tree) -> Tree:
         return jax.tree.map(self._choose_leaf, new, old)
+
+    def or_zeros(self, increment: Tree) -> Tree:
+        return self.choose(increment, optax.tree.zeros_like(increment))
 
     def _choose_leaf(self, new: Any, old: Any) -> jax.Array:
         if id(new) in self._passed:
@@ -49,16 +54,22 @@ class Feedback:
     grads: Tree
     size: Tree  # the gradient's dual norm (or a bound on it), one number a block
     params: Tree | None
+    param_dtypes: Tree  # before widening; with no params, the gradients' own
     gate: Gate
+    skipped_steps: jax.Array  # before this one
     axes: Axes
     extra_args: Mapping[str, Any]
     hint: Tree | None = None  # h_t
     next_hint: Tree | None = None  # h_{t+1}
     excess: Tree | None = None  # from `constrain`: the proposed point less the played one
-    path_slope: jax.Array | None = None  # from `averaged`: <g, params - average>
+    path_slope: jax.Array | None = None  # from `pulled`: <g, params - average>
 
     def but(self, **changes: Any) -> "Feedback":
         return dataclasses.replace(self, **changes)
+
+    def is_from_solver(self) -> bool:
+        """A solver, such as Optimistix's, has exact gradients, and stops at a short step."""
+        return {"grad", "value_fn"} <= self.extra_args.keys()
 
     def require_params(self, name: str) -> Tree:
         if self.params is None:
@@ -83,12 +94,16 @@ def times(gain: jax.Array, increment: Tree | Deferred) -> Tree:
     return GLOBAL.scale(gain, increment)
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Part:
     """A learner. `step` returns the increment w_{t+1} - w_t and the new state.
 
     Where `has_point` is set, `state.point()` gives w_t, measured from where the params began.
     `terms` holds the constants that a regret bound needs.
+
+    It is a pytree because Optimistix flattens what an optimizer's closures hold, and hashes the
+    leaves that are not arrays.
     """
 
     name: str
@@ -98,6 +113,8 @@ class Part:
     needs_hints: bool = False
     has_point: bool = True
     terms: Mapping[str, ArrayLike] = dataclasses.field(default_factory=dict)
+    # Given the new state and the params' dtypes, which `init` sees only widened.
+    fit_to_dtypes: Callable[[Any, Tree], Any] | None = None
 
 
 class LearnerState(NamedTuple):
@@ -121,7 +138,11 @@ def transformation(part: Part) -> optax.GradientTransformationExtraArgs:
     """Adds what only the outermost part needs: dtypes, and skipping a non-finite gradient."""
 
     def init(params: Tree) -> LearnerState:
-        return LearnerState(counter(), part.init(widen(params)))
+        params = numbers_only(params)
+        inner = part.init(widen(params))
+        if part.fit_to_dtypes is not None:
+            inner = part.fit_to_dtypes(inner, real_dtypes(params))
+        return LearnerState(counter(), inner)
 
     def update(
         updates: Tree,
@@ -136,7 +157,7 @@ def transformation(part: Part) -> optax.GradientTransformationExtraArgs:
         if not isinstance(state, LearnerState):
             raise TypeError(
                 f"`state` must come from this optimizer's `init`, got a {type(state).__name__}. "
-                "Restore a checkpoint with `tx.init(params)` as the target."
+                "Pass a checkpoint through `upgrade(saved, tx, params)`."
             )
         if part.needs_hints and next_hint is None:
             raise ValueError(
@@ -145,7 +166,9 @@ def transformation(part: Part) -> optax.GradientTransformationExtraArgs:
             )
         names = axis_name if isinstance(axis_name, tuple | list) else (axis_name,)
         axes = tuple(name for name in names if name is not None)
-        grads = widen(updates)
+        grads, params = lined_up(updates, params, state.inner)
+        dtypes = real_dtypes(grads if params is None else params)
+        grads = widen(grads)
         size = part.blocks.dual_norm(grads, axes)
         by_coordinate = part.blocks.granularity == "coordinate"
         witness = GLOBAL.sum(grads, axes) if by_coordinate else size
@@ -155,15 +178,16 @@ def transformation(part: Part) -> optax.GradientTransformationExtraArgs:
             grads,
             size,
             widen(params),
+            dtypes,
             gate,
+            state.skipped_steps,
             axes,
             extra_args,
             hint,
             next_hint,
         )
         increment, inner = part.step(state.inner, feedback)
-        increment = jax.tree.map(lambda leaf: jnp.where(finite, leaf, 0), increment)
-        return narrow(increment, updates), LearnerState(
+        return narrow(only_where(updates, gate.or_zeros(increment)), updates), LearnerState(
             count_if(~finite, state.skipped_steps), gate.choose(inner, state.inner)
         )
 

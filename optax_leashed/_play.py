@@ -9,6 +9,7 @@ import optax
 from jax.typing import ArrayLike
 
 from optax_leashed._numerics.blocks import GLOBAL
+from optax_leashed._numerics.devices import varying_like
 from optax_leashed._numerics.trees import Tree, widen
 
 
@@ -89,7 +90,10 @@ def play(
         updates, state = tx.update(gradient, state, params, **extra_args)
         return (optax.apply_updates(params, updates), state), (params, gradient)
 
-    end, history = jax.lax.scan(
-        one_round, (start, tx.init(start)), (jnp.arange(steps), stream, hints)
+    rounds, carry = (jnp.arange(steps), stream, hints), (start, tx.init(start))
+    # Under `shard_map`, a state that starts the same on every device need not stay so.
+    carry = varying_like(
+        carry, lambda: one_round(carry, jax.tree.map(lambda leaf: leaf[0], rounds))[0]
     )
+    end, history = jax.lax.scan(one_round, carry, rounds)
     return Run(*history, *end)

@@ -8,8 +8,8 @@ from jax.typing import ArrayLike
 
 from optax_leashed._learners.coin_betting import coin_betting
 from optax_leashed._learners.unit_ball import unit_ball
+from optax_leashed._numerics.arguments import check_range
 from optax_leashed._numerics.blocks import Granularity
-from optax_leashed._numerics.scalars import check_range
 from optax_leashed._reductions.centring import centred
 from optax_leashed._reductions.constrain import constrain
 from optax_leashed._reductions.dimension_free import dimension_free

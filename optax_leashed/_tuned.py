@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from optax_leashed._learners.foreign import as_part
 from optax_leashed._learners.rms import rms_direction
-from optax_leashed._numerics.scalars import check_range
+from optax_leashed._numerics.arguments import check_range
 from optax_leashed._part import transformation
 from optax_leashed._reductions.averaging import averaged
 from optax_leashed._reductions.normalise import normalised

@@ -10,8 +10,8 @@ from jax.typing import ArrayLike
 from optax_leashed._guarantee.bounds import Facts, bound
 from optax_leashed._guarantee.tracking import Ledger, TrackedState
 from optax_leashed._learners.unit_ball import BallState
+from optax_leashed._numerics.arguments import check_range
 from optax_leashed._numerics.blocks import COORDINATES, GLOBAL, Blocks
-from optax_leashed._numerics.scalars import check_range
 from optax_leashed._numerics.trees import Tree, broadcast
 from optax_leashed._search import find, find_all, learner_states, leaves_at, only
 

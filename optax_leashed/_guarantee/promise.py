@@ -8,7 +8,8 @@ import optax
 from jax.typing import ArrayLike
 
 from optax_leashed._guarantee.bounds import Facts, bound
-from optax_leashed._numerics.scalars import check_range, ratio
+from optax_leashed._numerics.arguments import check_range
+from optax_leashed._numerics.scalars import ratio
 from optax_leashed._part import Part
 
 _HINTED_PRODUCT = "dimension_free(coin_betting, unit_ball)"

@@ -8,8 +8,9 @@ import optax
 from jax.typing import ArrayLike
 
 from optax_leashed._learners.ons import Ons, ons_step
+from optax_leashed._numerics.arguments import check_range
 from optax_leashed._numerics.blocks import COORDINATES
-from optax_leashed._numerics.scalars import check_range, like, ratio
+from optax_leashed._numerics.scalars import like, ratio
 from optax_leashed._numerics.trees import Tree, broadcast, map_fields
 from optax_leashed._part import Feedback, Part, transformation
 
@@ -68,14 +69,14 @@ def coin_betting(
         >>> print(f"{update:.4f}")
         0.4438
     """
-    check_range("initial_wealth", initial_wealth, above=0)
-    check_range("alpha", alpha, above=0)
+    initial_wealth = check_range("initial_wealth", initial_wealth, above=0)
+    alpha = check_range("alpha", alpha, above=0)
     terms = {"initial_wealth": initial_wealth, "alpha": alpha}
     if initial_hint is not None:
-        check_range("initial_hint", initial_hint, above=0)
+        initial_hint = check_range("initial_hint", initial_hint, above=0)
         terms["initial_hint"] = initial_hint
     if restart_factor is not None:
-        check_range("restart_factor", restart_factor, at_least=2)
+        restart_factor = check_range("restart_factor", restart_factor, at_least=2)
         terms["restart_factor"] = restart_factor
 
     def fresh(hint: jax.Array) -> BettorState:

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_leashed._numerics.blocks import GLOBAL, Axes
+from optax_leashed._numerics.blocks import GLOBAL
+from optax_leashed._numerics.devices import Axes
 from optax_leashed._numerics.trees import Tree
 from optax_leashed._part import Feedback, Part, transformation
 
@@ -22,7 +23,7 @@ class ForeignState(NamedTuple):
         return self.position
 
 
-def _checked(tx: Any, argument: str) -> optax.GradientTransformationExtraArgs:
+def checked(tx: Any, argument: str) -> optax.GradientTransformationExtraArgs:
     if not (hasattr(tx, "init") and hasattr(tx, "update")):
         advice = " Did you forget to call it?" if callable(tx) else ""
         raise TypeError(f"`{argument}` must be an Optax transformation, got {tx!r}.{advice}")
@@ -47,7 +48,7 @@ def as_part(
     own = getattr(tx, "part", None)
     if isinstance(own, Part) and (own.has_point or not needs_point):
         return own
-    tx = _checked(tx, argument)
+    tx = checked(tx, argument)
 
     def init(params: Tree) -> ForeignState:
         return ForeignState(optax.tree.zeros_like(params) if needs_point else None, tx.init(params))
@@ -92,7 +93,7 @@ def learner(
         >>> ol.play(ol.leash(follow_the_sum, k=1.0), -jnp.ones(4)).iterates
         Array([0. , 0.5, 1. , 1.5], dtype=float32)
     """
-    tx = _checked(tx, "tx")
+    tx = checked(tx, "tx")
     if not callable(point):
         raise TypeError(f"`point` must be a function of the state, got {point!r}.")
 

@@ -8,7 +8,7 @@ import optax
 from jax.typing import ArrayLike
 
 from optax_leashed._numerics.blocks import GLOBAL
-from optax_leashed._numerics.scalars import like
+from optax_leashed._numerics.scalars import like, root
 from optax_leashed._numerics.trees import Tree, counter, widest_dtype
 from optax_leashed._part import Deferred, Feedback, Part
 
@@ -34,7 +34,7 @@ def rms_direction(b2: ArrayLike, weight_decay: ArrayLike, mask: Any) -> Part:
         log_b2 = jnp.log(jnp.asarray(b2, dtype))
         weight = jnp.expm1(log_b2) / jnp.expm1(steps.astype(dtype) * log_b2)
         rms = jax.tree.map(
-            lambda rms, grad: jnp.sqrt(rms**2 + like(weight, grad) * (grad**2 - rms**2)),
+            lambda rms, grad: root(rms**2 + like(weight, grad) * (grad**2 - rms**2)),
             state.rms,
             feedback.grads,
         )

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
+from optax_leashed._numerics.arguments import check_range
 from optax_leashed._numerics.blocks import Blocks, conjugate
-from optax_leashed._numerics.scalars import check_range, compensated_add, like, power, ratio
+from optax_leashed._numerics.devices import branch
+from optax_leashed._numerics.scalars import compensated_add, like, power, ratio, root
 from optax_leashed._numerics.trees import Tree, counter, widest_dtype
 from optax_leashed._part import Feedback, Part, transformation
 
@@ -38,7 +40,7 @@ class BallState(NamedTuple):
                 length * jnp.sign(dual) * power(ratio(jnp.abs(dual), length), exponent)
             ),
             self.dual,
-            self.blocks().spread(jnp.sqrt(self.squared_length), self.dual),
+            self.blocks().spread(root(self.squared_length), self.dual),
         )
 
 
@@ -46,7 +48,7 @@ def _l2_step(
     state: BallState, feedback: Feedback, blocks: Blocks, rate: jax.Array
 ) -> tuple[Tree, Tree, jax.Array]:
     """Finds the new length from scalars, which saves a pass over the params."""
-    known = jax.lax.cond(
+    known = branch(
         state.phase == 0,  # before rounding errors add up
         lambda: blocks.inner(state.dual, state.dual, feedback.axes),
         lambda: state.squared_length,
@@ -86,7 +88,7 @@ def unit_ball(
         [-0.6  0.8]
     """
     if norm is not None:
-        check_range("norm", norm, above=1, at_most=2)
+        norm = check_range("norm", norm, above=1, at_most=2)
     if granularity not in ("global", "leaf"):
         raise ValueError(f'`granularity` must be "global" or "leaf", got {granularity!r}.')
     if isinstance(norm, int | float) and norm == 2:
@@ -111,7 +113,7 @@ def unit_ball(
         squares, carry = compensated_add(
             state.squares * shrink, state.squares_carry * shrink, ratio(feedback.size, largest) ** 2
         )
-        rate = ratio(jnp.sqrt(ratio(2 * (like(index, squares) - 1), squares)), largest)
+        rate = ratio(root(ratio(2 * (like(index, squares) - 1), squares)), largest)
         phase = (state.phase + 1) % _REMEASURE_EVERY
         rest = (largest, squares, carry, phase, state.norm)
         if norm is None:

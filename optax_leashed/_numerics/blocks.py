@@ -3,35 +3,30 @@
 import collections
 import dataclasses
 import math
-from collections.abc import Hashable
 from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from optax_leashed._numerics.scalars import like, power, ratio
+from optax_leashed._numerics.devices import Axes, branch, varying_axes
+from optax_leashed._numerics.scalars import like, power, ratio, root
 from optax_leashed._numerics.trees import Tree, widest_dtype
 
 Granularity = Literal["global", "leaf", "coordinate"]
-Axes = tuple[Hashable, ...]
 
 _CROWD = 32
 _TINY = 1024
 
 
-def _varying_axes(array: jax.Array) -> frozenset[Hashable]:
-    kind = jax.typeof(array)
-    # JAX 0.10 moved `vma`.
-    return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
-
-
 def _copies(leaf: jax.Array, axes: Axes) -> int:
     """How many devices along `axes` hold this same piece of `leaf`, as far as JAX knows."""
-    tracked = (axis for axis in axes if axis in _varying_axes(jax.lax.axis_index(axis)))
-    return math.prod(jax.lax.axis_size(a) for a in tracked if a not in _varying_axes(leaf))
+    tracked = (a for a in axes if a in varying_axes(jax.typeof(jax.lax.axis_index(a))))
+    cut = varying_axes(jax.typeof(leaf))
+    return math.prod(jax.lax.axis_size(axis) for axis in tracked if axis not in cut)
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Blocks:
     """How coordinates are grouped, and the l_p norm inside a group (`None` for l_2).
@@ -133,10 +128,12 @@ class Blocks:
         def rescaled() -> jax.Array:
             one = jnp.ones_like(squares)
             factor = jnp.where(too_small, shift, jnp.where(too_large, 1 / shift, one))
-            scaled = self.scale(factor, tree)
-            return jnp.sqrt(self.inner(scaled, scaled, axes)) / factor
+            # XLA would square the factor alone for a constant leaf, such as an unused param's
+            # gradient, and make a NaN of 0 times infinity.
+            scaled = self.scale(factor, jax.tree.map(jax.lax.optimization_barrier, tree))
+            return root(self.inner(scaled, scaled, axes)) / factor
 
-        return jax.lax.cond(jnp.any(too_small | too_large), rescaled, lambda: jnp.sqrt(squares))
+        return branch(jnp.any(too_small | too_large), rescaled, lambda: root(squares))
 
     def _lp_norm(self, tree: Tree, index: ArrayLike, axes: Axes) -> jax.Array:
         dtype = widest_dtype(tree)

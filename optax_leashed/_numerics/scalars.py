@@ -1,6 +1,4 @@
-"""Elementwise helpers, and the check that every numeric argument goes through."""
-
-from typing import Any
+"""Elementwise helpers. None makes a NaN on the way, in its value or in its derivative."""
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +16,11 @@ def power(base: jax.Array, exponent: ArrayLike) -> jax.Array:
     return jnp.where(base > 0, jnp.exp(like(exponent, base) * logarithm), 0)
 
 
+def root(square: jax.Array) -> jax.Array:
+    """The square root, with a slope of 0 at 0."""
+    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
+
+
 def like(value: ArrayLike, other: jax.Array) -> jax.Array:
     return jnp.asarray(value, other.dtype)
 
@@ -29,33 +32,3 @@ def compensated_add(
     term = term + carry
     new_total = total + term
     return new_total, term - (new_total - total)
-
-
-def check_range(
-    name: str,
-    value: Any,
-    *,
-    above: float | None = None,
-    at_least: float | None = None,
-    below: float = float("inf"),
-    at_most: float | None = None,
-) -> None:
-    """Raises unless `value` is one number in the range. A traced value is taken on trust."""
-    if isinstance(value, jax.core.Tracer):
-        return
-    low = f"({above}" if at_least is None else f"[{at_least}"
-    high = f"{below})" if at_most is None else f"{at_most}]"
-    message = f"`{name}` must be a number in {low}, {high}, got {value!r}."
-    if isinstance(value, str | bool) or getattr(value, "ndim", 0) > 0:
-        raise TypeError(message)
-    try:
-        number = float(value)
-    except TypeError:
-        raise TypeError(message) from None
-    if not (
-        (above is None or number > above)
-        and (at_least is None or number >= at_least)
-        and number < below
-        and (at_most is None or number <= at_most)
-    ):
-        raise ValueError(message)

@@ -33,9 +33,24 @@ def narrow(tree: Tree, original: Tree) -> Tree:
     return jax.tree.map(narrow_leaf, tree, original)
 
 
+def real_dtypes(tree: Tree) -> Tree:
+    """The float type that holds each leaf, or each half of a complex one."""
+
+    def real_dtype(leaf: Any) -> Any:
+        dtype = jnp.result_type(leaf)
+        return jnp.finfo(dtype if jnp.issubdtype(dtype, jnp.inexact) else jnp.float32).dtype
+
+    return jax.tree.map(real_dtype, tree)
+
+
 def widest_dtype(tree: Tree) -> Any:
     wide = any(leaf.dtype == jnp.float64 for leaf in jax.tree.leaves(tree))
     return jnp.float64 if wide else jnp.float32
+
+
+def same_layout(left: Tree, right: Tree, is_leaf: Callable[[Any], bool] | None = None) -> bool:
+    layout: Any = jax.tree.structure(left, is_leaf)
+    return layout == jax.tree.structure(right, is_leaf)
 
 
 def counter() -> jax.Array:

@@ -9,8 +9,9 @@ import optax
 from jax.typing import ArrayLike
 
 from optax_leashed._learners.foreign import as_part
+from optax_leashed._numerics.arguments import check_range
 from optax_leashed._numerics.blocks import GLOBAL
-from optax_leashed._numerics.scalars import check_range, ratio
+from optax_leashed._numerics.scalars import ratio
 from optax_leashed._numerics.trees import Tree, counter, widest_dtype
 from optax_leashed._part import Feedback, Part, times, transformation
 

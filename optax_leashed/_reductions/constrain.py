@@ -9,6 +9,7 @@ import optax
 
 from optax_leashed._learners.foreign import as_part
 from optax_leashed._numerics.blocks import GLOBAL
+from optax_leashed._numerics.devices import branch
 from optax_leashed._numerics.scalars import ratio
 from optax_leashed._numerics.trees import Tree, counter
 from optax_leashed._part import Feedback, Part, transformation
@@ -41,7 +42,10 @@ def _step_that_lands(params: Tree, target: Tree, project: Callable[[Tree], Tree]
     landed = optax.tree.add(params, step)
 
     def nudge(leaf: jax.Array, inward: jax.Array) -> jax.Array:
-        return jnp.where(inward == 0, leaf, jnp.nextafter(leaf, jnp.copysign(jnp.inf, inward)))
+        # `nextafter` has no derivative, and the nudge should have none.
+        fixed, inward = jax.lax.stop_gradient((leaf, inward))
+        further = jnp.nextafter(fixed, jnp.copysign(jnp.inf, inward))
+        return jnp.where(inward == 0, leaf, further + (leaf - fixed))
 
     return jax.tree.map(nudge, step, optax.tree.sub(project(landed), landed))
 
@@ -91,7 +95,7 @@ def constrain(
 
     def step(state: ConstrainState, feedback: Feedback) -> tuple[Tree, ConstrainState]:
         params = feedback.require_params("constrain")
-        played = jax.lax.cond(state.steps == 0, project, lambda tree: tree, params)
+        played = branch(state.steps == 0, lambda: project(params), lambda: params)
         normal = _outward_normal(state.excess, played, feedback)
         grads = optax.tree.add(feedback.grads, GLOBAL.scale(feedback.size, normal))
         grads = optax.tree.scale(0.5, grads)

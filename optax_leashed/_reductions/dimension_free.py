@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import optax
 
 from optax_leashed._learners.foreign import as_part
-from optax_leashed._numerics.blocks import GLOBAL, Axes, Blocks
-from optax_leashed._numerics.trees import Tree
+from optax_leashed._numerics.blocks import GLOBAL, Blocks
+from optax_leashed._numerics.devices import Axes
+from optax_leashed._numerics.trees import Tree, real_dtypes
 from optax_leashed._part import Feedback, Part, transformation
 
 
@@ -76,14 +77,19 @@ def dimension_free(
         slope = blocks.inner(feedback.grads, y, feedback.axes)
         size = jnp.abs(slope) if as_printed else feedback.size
         # Every device now holds the same scalars, so there are no axes left to sum over.
-        scalar_feedback = feedback.but(grads=slope, size=size, params=x, axes=())
+        scalar_feedback = feedback.but(
+            grads=slope, size=size, params=x, param_dtypes=real_dtypes(x), axes=()
+        )
         x_increment, magnitude_state = how_far.step(state.magnitude, scalar_feedback)
-        y_increment, direction_state = which_way.step(state.direction, feedback.but(params=y))
+        y_increment, direction_state = which_way.step(
+            state.direction, feedback.but(params=y, param_dtypes=real_dtypes(y))
+        )
         increment = optax.tree.add(
             blocks.scale(x_increment, direction_state.point()), blocks.scale(x, y_increment)
         )
         return increment, DimensionFreeState(magnitude_state, direction_state)
 
-    name = f"dimension_free({how_far.name}, {which_way.name})"
+    option = ", as_printed" if as_printed and not how_far.needs_hints else ""
+    name = f"dimension_free({how_far.name}, {which_way.name}{option})"
     terms = {"norm": 2.0, **how_far.terms, **which_way.terms}
     return transformation(Part(name, init, step, blocks, how_far.needs_hints, terms=terms))

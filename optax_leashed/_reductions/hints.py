@@ -9,8 +9,9 @@ import optax
 from jax.typing import ArrayLike
 
 from optax_leashed._learners.foreign import as_part
+from optax_leashed._numerics.arguments import check_range
 from optax_leashed._numerics.blocks import GLOBAL, Blocks
-from optax_leashed._numerics.scalars import check_range, like
+from optax_leashed._numerics.scalars import like, ratio
 from optax_leashed._numerics.trees import Tree, counter
 from optax_leashed._part import Feedback, Part, count_if, transformation
 
@@ -24,15 +25,18 @@ class HintState(NamedTuple):
         return self.inner.point()
 
 
+def checked_hint(initial_hint: ArrayLike | None) -> ArrayLike | None:
+    return None if initial_hint is None else check_range("initial_hint", initial_hint, above=0)
+
+
 def hint_terms(inner: Part, initial_hint: ArrayLike | None) -> dict[str, ArrayLike]:
-    """Checks the arguments that both makers of hints share."""
+    """The terms that both makers of hints add."""
     if inner.needs_hints and "initial_hint" in inner.terms:
         raise ValueError(
             f"Give `initial_hint` to the reduction that makes the hints, not to `{inner.name}`."
         )
     if initial_hint is None:
         return {**inner.terms, "truncates": 1.0}
-    check_range("initial_hint", initial_hint, above=0)
     return {**inner.terms, "truncates": 1.0, "initial_hint": initial_hint}
 
 
@@ -48,7 +52,7 @@ def truncate(
 
     size = feedback.size
     hint = jax.tree.map(hint_of, state.largest_gradient, size)
-    factor = jax.tree.map(lambda h, n: jnp.where(n > h, h / jnp.maximum(n, h), 1), hint, size)
+    factor = jax.tree.map(lambda h, n: ratio(h, jnp.where(n > h, n, 0), 1.0), hint, size)
     next_hint = jax.tree.map(jnp.maximum, hint, size)
     overshoot = GLOBAL.sum(jax.tree.map(jnp.subtract, next_hint, hint), feedback.axes)
     truncated = feedback.but(
@@ -89,6 +93,7 @@ def remove_hints(
         1
     """
     part = as_part(inner, "inner")
+    initial_hint = checked_hint(initial_hint)
     terms = hint_terms(part, initial_hint)
     if dual_norm is not None and not callable(dual_norm):
         raise TypeError(f"`dual_norm` must be a function of the gradient, got {dual_norm!r}.")

@@ -8,11 +8,12 @@ import optax
 from jax.typing import ArrayLike
 
 from optax_leashed._learners.foreign import as_part
+from optax_leashed._numerics.arguments import check_range
 from optax_leashed._numerics.blocks import COORDINATES
-from optax_leashed._numerics.scalars import check_range, compensated_add, like, power, ratio
+from optax_leashed._numerics.scalars import compensated_add, like, power, ratio
 from optax_leashed._numerics.trees import Tree, counter, map_fields, widest_dtype
 from optax_leashed._part import Feedback, Part, transformation
-from optax_leashed._reductions.hints import hint_terms, truncate
+from optax_leashed._reductions.hints import checked_hint, hint_terms, truncate
 
 DEFAULT_K = 100.0
 
@@ -84,8 +85,9 @@ def leash(
             f"`leash` holds a one-dimensional learner, not `{part.name}`. For many dimensions, "
             "wrap the leash: `dimension_free(leash(coin_betting()), unit_ball())`."
         )
-    check_range("k", k, above=0)
-    check_range("p", p, above=0, at_most=1)
+    k = check_range("k", k, above=0)
+    p = check_range("p", p, above=0, at_most=1)
+    initial_hint = checked_hint(initial_hint)
     terms = {**hint_terms(part, initial_hint), "k": k, "p": p}
 
     def init(params: Tree) -> LeashState:

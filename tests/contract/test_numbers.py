@@ -45,6 +45,17 @@ def test_a_leaf_with_no_gradient_stays_put(subject):
     assert moved(params)["b"] == 0 < moved(params)["w"]
 
 
+def test_a_gradient_that_the_compiler_knows_to_be_zero_skips_nothing(subject):
+    tx = subject.build()
+
+    @jax.jit
+    def skips(w):
+        grads = jax.grad(lambda params: jnp.sum(params["w"] * w))(start())
+        return tx.update(grads, tx.init(start()), start())[1].skipped_steps
+
+    assert [skips(w) for w in (0.0, 1e-25, 1.0)] == [0, 0, 0]
+
+
 def test_a_leaf_of_size_zero_changes_nothing(subject):
     empty = {"none": jnp.zeros((0, 3))}
     grads = gradients() | {"none": jnp.zeros((STEPS, 0, 3))}
