@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax.experimental import checkify
 
 import optax_leashed as ol
 from tests import oracle
@@ -225,3 +226,54 @@ def test_heuristics_are_refused(tx):
         ol.track_regret(tx)
     with pytest.raises(ValueError, match="No regret bound is known"):
         ol.regret_bound(tx, 1.0, steps=1, max_gradient=1.0)
+
+
+def test_as_printed_has_no_promise_without_a_first_hint(x64):
+    def stack(**options):
+        magnitude = ol.leash(ol.coin_betting(), **options)
+        return ol.dimension_free(magnitude, ol.unit_ball(), as_printed=True)
+
+    grads = np.array([-1.0, *[-1e-3] * 100, 1.0])
+    facts = {"steps": len(grads), "max_gradient": 1.0, "first_gradient": 1.0}
+    with pytest.raises(ValueError, match="Give `leash` an `initial_hint`"):
+        ol.regret_bound(ol.with_averaging(stack()), 0.0, **facts)
+    regret, bound, _ = ol.certificate(ol.play(ol.track_regret(stack()), grads).state, radius=0.0)
+    assert regret == pytest.approx(943.9, abs=0.1)
+    assert regret <= bound <= ol.regret_bound(stack(initial_hint=1e-3), 0.0, **facts)
+
+
+def test_a_run_too_lucky_for_float32_is_promised_nothing():
+    tx = ol.track_regret(ol.remove_hints(ol.coin_betting()))
+    grads = jax.random.normal(jax.random.key(0), (32, 2_000)) - jnp.linspace(0, 2, 32)[:, None]
+    regret, bound, _ = jax.vmap(lambda g: ol.certificate(ol.play(tx, g).state, radius=1.0))(grads)
+    assert jnp.all(regret <= bound)
+    assert jnp.isfinite(bound[0]) and bound[-1] == regret[-1] == jnp.inf
+
+
+@pytest.mark.parametrize("grads", [[2.0, 1.0, 1.0], [1.0, -2.0, 1.0]], ids=["first", "later"])
+def test_a_gradient_beyond_its_hint_voids_the_bound(grads):
+    def bound(hint):
+        run = ol.play(ol.track_regret(ol.coin_betting()), jnp.array(grads), next_hints=hint)
+        return ol.certificate(run.state, radius=1.0).bound
+
+    assert bound(2.0) < bound(1.0) == jnp.inf
+
+
+def test_a_changed_hyperparameter_voids_the_bound():
+    def bound(later):
+        tx = optax.inject_hyperparams(lambda k: ol.track_regret(ol.leashed(k=k)))
+        run = ol.play(tx(lambda t: jnp.where(t == 2, later, 1.0)), -jnp.ones(5))
+        return ol.certificate(run.state, radius=1.0).bound
+
+    assert bound(1.0) < bound(50.0) == jnp.inf
+
+
+@pytest.mark.parametrize("name", ["leashed", "restarts", "remove_hints", "unit_ball", "curvature"])
+def test_the_certificate_of_an_idle_run_is_0_and_makes_no_nan(name):
+    def idle(grads):
+        state = ol.play(ol.track_regret(PROVEN[name][0]), grads).state
+        return [ol.certificate(state, radius=radius) for radius in (0.0, 1.0)]
+
+    error, found = jax.jit(checkify.checkify(idle, checkify.nan_checks))(jnp.zeros((2, 3)))
+    assert error.get() is None
+    np.testing.assert_array_equal(found, 0)

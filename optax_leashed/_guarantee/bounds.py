@@ -92,6 +92,11 @@ def bound(terms: Terms, facts: Facts, r: jax.Array) -> jax.Array:
     if "initial_wealth" not in terms:
         return jnp.where(r <= 1, facts.hint * _ball(terms, facts), jnp.inf)
 
+    # Until the bettor has a hint, every point played is the start.
+    has_bet, idle = facts.first_hint > 0, facts.hint * r * facts.norms
+    facts = facts._replace(
+        first_hint=jnp.where(has_bet, facts.first_hint, 1), hint=jnp.where(has_bet, facts.hint, 1)
+    )
     if "centred" in terms:
         total = _centred(terms, facts, r)
     else:
@@ -105,5 +110,4 @@ def bound(terms: Terms, facts: Facts, r: jax.Array) -> jax.Array:
         total = 2 * total
     if "truncates" in terms:
         total = total + (1 - ratio(facts.first_hint, facts.hint)) * (facts.reach + r)
-    # Until the bettor has a hint, every point played is the start.
-    return facts.hint * jnp.where(facts.first_hint > 0, total, r * facts.norms)
+    return jnp.where(has_bet, facts.hint * total, idle)

@@ -50,7 +50,8 @@ def certificate(
         A named tuple. `regret` is the sum of <g_t, w_t - comparator>, and `bound` is the proven
         limit on it for these gradients. `excess_loss` is `regret` a step: on a convex loss, the
         uniform average of the iterates is at most that much worse than the comparator. With
-        sampled gradients this holds in expectation, for a comparator fixed beforehand.
+        sampled gradients this holds in expectation, for a comparator fixed beforehand. If the
+        regret left the float range, all three are infinite.
 
     Examples:
         >>> tx = ol.track_regret(ol.leashed())
@@ -88,11 +89,15 @@ def certificate(
     def block_bound(r: jax.Array, *fields: jax.Array) -> jax.Array:
         at, steps = Ledger(*fields), tracked.steps.astype(r.dtype)
         spread = at.squares * (scatter.variance + off_mean**2) if scatter else jnp.zeros_like(r)
-        facts = Facts(steps, at.first_hint, at.hint, at.norms, at.squares, at.reach, spread)
-        return bound(tracked.terms, facts, r)
+        is_void = jnp.isinf(at.reach)
+        reach = jnp.where(is_void, 0, at.reach)
+        facts = Facts(steps, at.first_hint, at.hint, at.norms, at.squares, reach, spread)
+        return jnp.where(is_void, jnp.inf, bound(tracked.terms, facts, r))
 
     regret = GLOBAL.sum(optax.tree.add(ledger.loss, gain))
     promised = GLOBAL.sum(jax.tree.map(block_bound, distance, *ledger))
+    # With no leash, a lucky run's bets outgrow any float. Then nothing is known, or promised.
+    regret, promised = (jnp.where(jnp.isfinite(regret), x, jnp.inf) for x in (regret, promised))
     return Certificate(
         regret, promised, regret / jnp.maximum(tracked.steps, 1).astype(regret.dtype)
     )

@@ -13,12 +13,14 @@ from optax_leashed._numerics.scalars import ratio
 from optax_leashed._part import Part
 
 _HINTED_PRODUCT = "dimension_free(coin_betting, unit_ball)"
+_AS_PRINTED = "dimension_free(leash(coin_betting), unit_ball, as_printed)"
 _PROVEN = (
     "coin_betting",
     "unit_ball",
     "remove_hints(coin_betting)",
     "leash(coin_betting)",
     "dimension_free(leash(coin_betting), unit_ball)",
+    _AS_PRINTED,
     f"remove_hints(constrain({_HINTED_PRODUCT}))",
     f"remove_hints(constrain(centred({_HINTED_PRODUCT})))",
 )
@@ -61,7 +63,7 @@ def regret_bound(
         steps: The number of rounds.
         max_gradient: A bound on each gradient's dual norm; for `coin_betting`, the last hint.
         first_gradient: The norm of the first gradient that is not 0; for `coin_betting`, the
-            first hint. Needed unless `tx` has an `initial_hint`.
+            first hint. Needed unless `tx` has an `initial_hint`, which `as_printed` must have.
         max_distance: The furthest a point played can be from the start. Needed by `bounded`
             and `remove_hints`, which have no leash.
 
@@ -72,7 +74,13 @@ def regret_bound(
         >>> print(f"{promise / 10**6:.2f} a step")
         0.31 a step
     """
-    terms = proven_part(tx).terms
+    part = proven_part(tx)
+    terms = part.terms
+    if part.name == _AS_PRINTED and "initial_hint" not in terms:
+        raise ValueError(
+            "With `as_printed=True`, the first hint is an inner product that can be far under the "
+            "first gradient's norm. Give `leash` an `initial_hint`, or use `track_regret`."
+        )
     given = {"radius": radius, "steps": steps, "max_gradient": max_gradient}
     first = terms.get("initial_hint", first_gradient if "alpha" in terms else max_gradient)
     if first is None:

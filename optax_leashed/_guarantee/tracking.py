@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from optax_leashed._guarantee.bounds import Terms
 from optax_leashed._guarantee.promise import proven_part
 from optax_leashed._learners.coin_betting import BettorState
 from optax_leashed._numerics.blocks import GLOBAL
-from optax_leashed._numerics.scalars import compensated_add, ratio
+from optax_leashed._numerics.scalars import compensated_add, like, ratio
 from optax_leashed._numerics.trees import Tree, broadcast, counter, map_fields, widest_dtype
 from optax_leashed._part import Feedback, transformation
 from optax_leashed._reductions.leash import LeashState
-from optax_leashed._search import find
+from optax_leashed._search import find, find_all, only
 
 
 class Ledger(NamedTuple):
@@ -28,7 +29,7 @@ class Ledger(NamedTuple):
     norms_carry: Tree
     squares: Tree  # the sum of (|g| / H)**2
     squares_carry: Tree
-    reach: Tree  # the longest leash; with no leash, the largest |w|
+    reach: Tree  # the longest leash, or else the largest |w|; infinite if the proof is void
 
 
 class Total(NamedTuple):
@@ -83,11 +84,24 @@ def _scattered(scatter: Scatter, point: Tree, ledger: Ledger, feedback: Feedback
     return Scatter(optax.tree.add(scatter.mean, GLOBAL.scale(share, gap)), variance)
 
 
+def _is_retuned(recorded: Terms, current: Terms) -> jax.Array:
+    names = (recorded.keys() & current.keys()) - {"average_power"}
+    changes = [recorded[n] != like(current[n], jnp.asarray(recorded[n])) for n in sorted(names)]
+    return jnp.any(jnp.array(changes))
+
+
+def _void_if_beyond_hint(
+    reach: jax.Array, size: jax.Array, hint: jax.Array, first_hint: jax.Array
+) -> jax.Array:
+    return jnp.where(size > jnp.where(hint > 0, hint, first_hint), jnp.inf, reach)
+
+
 def track_regret(tx: optax.GradientTransformation) -> optax.GradientTransformationExtraArgs:
     """Records what `certificate` needs. The updates are those of `tx`.
 
     It keeps the sum of the gradients, in two arrays the size of the params, and a few numbers
-    for each block. Keep the hyperparameters fixed during the run, as the proofs do.
+    for each block. A hyperparameter that changes during the run, or a gradient beyond its hint,
+    voids the proof: the bound is then infinite.
 
     Args:
         tx: An optimizer with a proof. A heuristic one raises a `ValueError`.
@@ -118,14 +132,21 @@ def track_regret(tx: optax.GradientTransformation) -> optax.GradientTransformati
         hint = size if bettor is None else bettor.hint
         given = feedback.hint if part.needs_hints else None
         first_hint = part.terms.get("initial_hint", hint if given is None else given)
+        first_hint = broadcast(first_hint, size)
+        reach = blocks.norm(point, axes) if leash is None else leash.radius()
+        is_retuned = _is_retuned(state.terms, part.terms)
+        reach = jax.tree.map(lambda leaf: jnp.where(is_retuned, jnp.inf, leaf), reach)
+        if part.needs_hints:
+            promised = only(find_all(state.inner, BettorState), "bettors").hint
+            reach = jax.tree.map(_void_if_beyond_hint, reach, size, promised, first_hint)
         ledger = map_fields(
             _record,
             state.ledger,
             blocks.inner(feedback.grads, point, axes),
             size,
-            broadcast(first_hint, size),
+            first_hint,
             hint,
-            blocks.norm(point, axes) if leash is None else leash.radius(),
+            reach,
         )
         gradient_sum = map_fields(
             lambda total, grad: Total(*compensated_add(total.value, total.carry, grad)),
