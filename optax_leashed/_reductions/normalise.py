@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 
 from optax_leashed._numerics.blocks import GLOBAL
 from optax_leashed._numerics.scalars import ratio
@@ -14,6 +13,9 @@ from optax_leashed._part import Feedback, Part, count_if
 
 # The most that a step raises the hint: one that followed a spike would shrink later steps.
 _GROWTH = 1.2
+# For this many steps the hint may itself be a spike, so a far smaller gradient brings it down.
+_TRIAL = 10
+_DROP = 10.0
 
 
 class NormaliseState(NamedTuple):
@@ -34,8 +36,10 @@ def normalised(part: Part, *, slack: float = 10.0, forgetting: float = 8.0) -> P
         return NormaliseState(GLOBAL.zeros(params), counter(), counter(), part.init(params))
 
     def step(state: NormaliseState, feedback: Feedback) -> tuple[Tree, NormaliseState]:
-        size, steps = feedback.size, optax.safe_increment(state.steps)
+        size = feedback.size
         hint = jnp.where(state.hint > 0, state.hint, size)
+        steps = count_if(hint > 0, state.steps)
+        hint = jnp.where((steps <= _TRIAL) & (size > 0), jnp.minimum(hint, _DROP * size), hint)
         # With sqrt(n), entries are about 1 in a model of any size, as Adam's updates are.
         root_size = jnp.sqrt(GLOBAL.size(feedback.grads, feedback.axes))
         is_spike = size > slack * hint
@@ -49,7 +53,7 @@ def normalised(part: Part, *, slack: float = 10.0, forgetting: float = 8.0) -> P
         increment, inner = part.step(state.inner, scaled)
 
         t = steps.astype(hint.dtype)
-        next_hint = jnp.maximum(hint * (t / (t + forgetting)), jnp.minimum(size, _GROWTH * hint))
+        next_hint = jnp.maximum(hint * ratio(t, t + forgetting), jnp.minimum(size, _GROWTH * hint))
         truncated_steps = count_if(is_spike, state.truncated_steps)
         return increment, NormaliseState(next_hint, steps, truncated_steps, inner)
 
