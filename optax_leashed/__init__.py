@@ -1,9 +1,10 @@
 """Leashed, the parameter-free algorithm of Cutkosky (2019), as Optax transformations."""
 
+from optax_leashed._evaluate import eval_params
 from optax_leashed._guarantee.certificate import certificate
 from optax_leashed._guarantee.promise import regret_bound
 from optax_leashed._guarantee.tracking import track_regret
-from optax_leashed._inspect import diagnostics, eval_params
+from optax_leashed._inspect import diagnostics
 from optax_leashed._learners.coin_betting import coin_betting
 from optax_leashed._learners.foreign import learner
 from optax_leashed._learners.unit_ball import unit_ball
@@ -15,6 +16,7 @@ from optax_leashed._reductions.dimension_free import dimension_free
 from optax_leashed._reductions.hints import remove_hints
 from optax_leashed._reductions.leash import leash
 from optax_leashed._tuned import leashed_adam, tune_scale
+from optax_leashed._upgrade import upgrade
 
 __all__ = [
     "bounded",
@@ -34,5 +36,6 @@ __all__ = [
     "track_regret",
     "tune_scale",
     "unit_ball",
+    "upgrade",
     "with_averaging",
 ]

@@ -1,50 +1,21 @@
-"""What users read from a state."""
+"""Scalars that describe a run, read from its state."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
 
 from optax_leashed._learners.coin_betting import BettorState
 from optax_leashed._learners.foreign import ForeignState
 from optax_leashed._numerics.blocks import GLOBAL
 from optax_leashed._numerics.scalars import ratio
-from optax_leashed._numerics.trees import Tree, narrow
+from optax_leashed._numerics.trees import Tree
 from optax_leashed._part import LearnerState
-from optax_leashed._reductions.averaging import AverageState
 from optax_leashed._reductions.hints import HintState
 from optax_leashed._reductions.leash import LeashState
 from optax_leashed._reductions.normalise import NormaliseState
 from optax_leashed._reductions.step_size import StepSizeState
-from optax_leashed._search import find, find_all, learner_states, leaves_at, only, unwrapped
-
-
-def eval_params(state: Any, params: Tree) -> Tree:
-    """The point to evaluate or ship: the average where one is kept, else `params`.
-
-    Keep training from `params` itself. Under `optax.partition`, each group gets its own average.
-
-    Args:
-        state: An optimizer state, an `nnx.Optimizer` or a `TrainState`, however chained.
-        params: The current params. For NNX, `nnx.state(model, nnx.Param)`.
-
-    Examples:
-        >>> run = ol.play(ol.with_averaging(optax.sgd(1.0)), -jnp.ones(3))
-        >>> print(run.params, ol.eval_params(run.state, run.params))
-        3.0 1.0
-    """
-    leaves = dict(jax.tree.leaves_with_path(unwrapped(params)))
-    averages = {}
-    for average in find_all(learner_states(state), AverageState):
-        mean = optax.tree.add(leaves_at(average.lag, params, "params"), average.lag)
-        for path, leaf in jax.tree.leaves_with_path(mean):
-            if path in averages:
-                raise ValueError(
-                    "Found several averages of one param. Pass one piece of the state."
-                )
-            averages[path] = narrow(leaf, leaves[path])
-    return jax.tree.unflatten(jax.tree.structure(params), (leaves | averages).values())
+from optax_leashed._search import find, find_all, learner_states, only
 
 
 def _largest(tree: Tree) -> jax.Array:

@@ -1,5 +1,6 @@
 """Finds this package's states inside whatever Optax and Flax wrapped around them."""
 
+from types import UnionType
 from typing import Any, TypeVar
 
 import jax
@@ -10,7 +11,7 @@ from optax_leashed._part import LearnerState
 State = TypeVar("State")
 
 
-def _is_variable(node: Any) -> bool:
+def is_variable(node: Any) -> bool:
     # A Flax NNX variable, known by its methods since Flax is no dependency.
     return hasattr(node, "get_metadata") and hasattr(node, "replace")
 
@@ -19,9 +20,9 @@ def unwrapped(tree: Tree) -> Tree:
     """Replaces NNX variables with the arrays that they hold."""
 
     def unwrap(node: Any) -> Any:
-        return next(iter(jax.tree.leaves(node)), None) if _is_variable(node) else node
+        return next(iter(jax.tree.leaves(node)), None) if is_variable(node) else node
 
-    return jax.tree.map(unwrap, tree, is_leaf=_is_variable)
+    return jax.tree.map(unwrap, tree, is_leaf=is_variable)
 
 
 def leaves_at(model: Tree, tree: Tree, name: str) -> Tree:
@@ -40,7 +41,7 @@ def leaves_at(model: Tree, tree: Tree, name: str) -> Tree:
     return jax.tree.map_with_path(pick, model)
 
 
-def find_all(tree: Tree, kind: type[State]) -> list[State]:
+def find_all(tree: Tree, kind: type[State] | UnionType) -> list[State]:
     """The outermost nodes of this type."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
     return [node for node in nodes if isinstance(node, kind)]
@@ -56,7 +57,7 @@ def learner_states(state: Tree) -> list[LearnerState]:
     if not found:
         raise ValueError(
             f"Found no optax_leashed state in this {type(state).__name__}. Pass the optimizer's "
-            "state; if it comes from a checkpoint, restore it with `tx.init(params)` as the target."
+            "state; if it comes from a checkpoint, pass it through `upgrade` first."
         )
     return unwrapped(found)
 

@@ -10,8 +10,8 @@ from optax_leashed._learners.foreign import as_part
 from optax_leashed._learners.rms import rms_direction
 from optax_leashed._numerics.arguments import check_range
 from optax_leashed._part import transformation
-from optax_leashed._reductions.averaging import averaged
 from optax_leashed._reductions.normalise import normalised
+from optax_leashed._reductions.pull import pulled
 from optax_leashed._reductions.step_size import with_step_size
 
 AVERAGE_POWER = 2.0
@@ -28,17 +28,22 @@ def tune_scale(
     k: ArrayLike = K,
     interpolation: ArrayLike = 0.0,
     schedule: optax.ScalarOrSchedule = 1.0,
+    total_steps: ArrayLike | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Learns the step size of any Optax optimizer. Evaluate at `eval_params`. A heuristic.
 
-    With z the base optimizer's iterate, and h the largest recent gradient norm:
+    In step t = 1, 2, ..., with y the params, x their average, b = `interpolation`, and h the
+    largest recent gradient norm:
 
         g <- g sqrt(number of params) / (|g| if |g| > 10 h else h)
-        a leashed bettor loses <g, params - average>, scaled to [-1, 1], and bets s >= 0
-        step size <- max(s, step size (1 - 0.5 / (t + 1000)))
-        z <- z + step size * schedule * base(g)
-        average <- average + 3 / (t + 2) (z - average)
-        params = z + interpolation (average - z)
+        a leashed bettor loses <g, y - x>, scaled to [-1, 1], and bets s
+        step size <- max(s, initial_wealth, step size (1 - 0.5 / (t + 999)))
+        move = min(1/2, 3 / ((t + 2) (1 - b))) (y - x)
+        x <- x + move
+        update = b move + (1 - b) step size * schedule * base(g)
+
+    So the params stay a share b of the way from the base optimizer's iterate to that iterate's
+    average. If something else carries them further from x than the updates did, x follows.
 
     Args:
         base: An optimizer with its learning rate set to 1.
@@ -47,6 +52,9 @@ def tune_scale(
             root of the bettor's experience. It can only hold the step size down.
         interpolation: In [0, 1). It acts as momentum: try 0.8 if `base` has none.
         schedule: A factor on the step size, or a function of the step that gives one.
+        total_steps: For when the state will be dropped. This call to `update`, counted from 1,
+            takes the params to `eval_params`. Later ones take steps as short as the average's,
+            so it is safe to run on: if unsure of the count, give too few.
 
     Examples:
         >>> tx = ol.tune_scale(optax.lion(1.0))
@@ -54,18 +62,20 @@ def tune_scale(
         >>> print(f"{ol.eval_params(run.state, run.params):.1f}")
         3.0
     """
-    check_range("initial_wealth", initial_wealth, above=0)
-    check_range("k", k, above=0)
-    check_range("interpolation", interpolation, at_least=0, below=1)
+    initial_wealth = check_range("initial_wealth", initial_wealth, above=0)
+    k = check_range("k", k, above=0)
+    interpolation = check_range("interpolation", interpolation, at_least=0, below=1)
     if not callable(schedule):
-        check_range("schedule", schedule, at_least=0)
+        schedule = check_range("schedule", schedule, at_least=0)
+    if total_steps is not None:
+        total_steps = check_range("total_steps", total_steps, at_least=1, below=2**31)
     part = as_part(base, "base", needs_point=False)
     if part.needs_hints or part.terms:
         raise ValueError(
             f"`base` must have a learning rate to tune, like `optax.adam(1.0)`, not `{part.name}`."
         )
     part = with_step_size(part, initial_wealth=initial_wealth, k=k, schedule=schedule)
-    return transformation(averaged(normalised(part), AVERAGE_POWER, interpolation))
+    return transformation(pulled(normalised(part), AVERAGE_POWER, interpolation, total_steps))
 
 
 def leashed_adam(
@@ -77,6 +87,7 @@ def leashed_adam(
     b2: ArrayLike = B2,
     initial_wealth: ArrayLike = INITIAL_WEALTH,
     k: ArrayLike = K,
+    total_steps: ArrayLike | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Adam with no learning rate and no schedule. Evaluate at `eval_params`. A heuristic.
 
@@ -96,14 +107,22 @@ def leashed_adam(
         b2: In (0, 1). The decay of the mean squared gradient.
         initial_wealth: As in `tune_scale`.
         k: As in `tune_scale`.
+        total_steps: As in `tune_scale`.
 
     Examples:
         >>> run = ol.play(ol.leashed_adam(), lambda t, w: w - 3.0, start=1.0, steps=1000)
         >>> print(f"{ol.eval_params(run.state, run.params):.2f}")
         3.00
     """
-    check_range("weight_decay", weight_decay, at_least=0)
-    check_range("b1", b1, at_least=0, below=1)
-    check_range("b2", b2, above=0, below=1)
+    weight_decay = check_range("weight_decay", weight_decay, at_least=0)
+    b1 = check_range("b1", b1, at_least=0, below=1)
+    b2 = check_range("b2", b2, above=0, below=1)
     base = transformation(rms_direction(b2, weight_decay, mask))
-    return tune_scale(base, initial_wealth=initial_wealth, k=k, interpolation=b1, schedule=schedule)
+    return tune_scale(
+        base,
+        initial_wealth=initial_wealth,
+        k=k,
+        interpolation=b1,
+        schedule=schedule,
+        total_steps=total_steps,
+    )

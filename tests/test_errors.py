@@ -32,6 +32,8 @@ ONES = jnp.ones(2)
         (ol.leashed_adam, "b1", [1]),
         (ol.leashed_adam, "b2", [0, 1]),
         (ol.leashed_adam, "k", [0]),
+        (ol.leashed_adam, "initial_wealth", [0]),
+        (ol.leashed_adam, "total_steps", [0, jnp.inf]),
     ],
 )
 def test_a_number_out_of_range(factory, name, values):

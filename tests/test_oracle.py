@@ -188,10 +188,31 @@ def test_average_follows_the_oracle(power, precision):
     assert_follows(np.hstack(ol.eval_params(run.state, run.params)), expected, tolerance)
 
 
-@pytest.mark.parametrize("options", [{}, {"weight_decay": 0.1, "schedule": lambda t: 0.99**t}])
-def test_leashed_adam_follows_its_documented_rule(options, precision):
+def rough_stream():
+    """Spikes first and later, and a stretch that alternates, in which every bet loses."""
+    grads = GRADS.copy()
+    grads[10:30] = GRADS[10] * (-1) ** np.arange(20)[:, None]
+    grads[[0, 70]] *= 1e4
+    return grads
+
+
+@pytest.mark.parametrize(
+    ("options", "grads"),
+    [
+        ({}, GRADS),
+        ({"weight_decay": 0.1, "schedule": lambda t: 0.99**t}, GRADS),
+        ({"b1": 0.0}, rough_stream()),
+    ],
+)
+def test_leashed_adam_follows_its_documented_rule(options, grads, precision):
     dtype, tolerance = precision
-    run = ol.play(ol.leashed_adam(**options), as_tree(GRADS, dtype), start=as_tree(START, dtype))
-    reference = o.LeashedAdam(START, **options)
-    assert_follows(np.hstack(run.iterates), o.iterates(reference, GRADS), tolerance)
+    # The bettor reads the params' path, which float32 blurs while the steps are a few floats long.
+    options = options | {"initial_wealth": 1e-6 if dtype == np.float64 else 1e-3}
+    run = ol.play(ol.leashed_adam(**options), as_tree(grads, dtype), start=as_tree(START, dtype))
+    reference = o.TunedScale(START, **options)
+    assert_follows(np.hstack(run.iterates), o.iterates(reference, grads), tolerance)
     assert_follows(np.hstack(ol.eval_params(run.state, run.params)), reference.average, tolerance)
+    report = ol.diagnostics(run.state)
+    assert report["truncated_steps"] == reference.truncations
+    assert report["hint"] == pytest.approx(reference.h, rel=tolerance)
+    assert report["step_size"] == pytest.approx(reference.step_size, rel=10 * tolerance)

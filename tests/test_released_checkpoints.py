@@ -1,33 +1,68 @@
-"""State saved by a release must load, whole, and carry on as it would have then.
+"""State saved by a release must open, whole, and carry on as it would have then.
 
-Never rewrite a file in checkpoints/. For a new optimizer, add a line below and run
+Never rewrite a file in checkpoints/. For a new optimizer, add a line to `RELEASED` and run
 `python -m tests.test_released_checkpoints`, which writes only the files that are missing.
+Each holds `params`, `state`, the `eval_params` of then as `average` (the first eight do not),
+and those of 48 steps on as `later`.
 """
 
 from pathlib import Path
 
 import chex
 import jax
+import jax.numpy as jnp
+import numpy as np
 import optax
+import orbax.checkpoint as ocp
 import pytest
-from flax import serialization
+from flax import nnx, serialization
 
 import optax_leashed as ol
-from tests.contract.subjects import advance, box, gradients, run, start
+from tests.contract.subjects import STEPS, advance, box, gradients, rows, run, start
+from tests.contract.test_wrappers import Model
 
 FOLDER = Path(__file__).parent / "checkpoints"
-RELEASED = {
+CLIP = optax.clip_by_global_norm(3.0)
+CHAIN = optax.chain(CLIP, optax.trace(0.5), ol.leashed_adam(initial_wealth=1e-3, weight_decay=0.01))
+GROUPS = {
+    "b": ol.with_averaging(optax.adam(0.01), power=2.0),
+    "w": ol.leashed_adam(initial_wealth=1e-3),
+    "none": ol.leashed(),
+}
+PARTITION = optax.partition(GROUPS, {"b": "b", "w": "w"})
+SAME_LAYOUT = {
     "0.1-leashed": ol.leashed(k=0.5),
     "0.1-leashed-leaf": ol.leashed(k=0.5, granularity="leaf"),
     "0.1-leashed-coordinate": ol.leashed(k=0.5, granularity="coordinate"),
+    "0.1-bounded": ol.bounded(box),
+    "0.1-bounded-curvature": ol.track_regret(ol.bounded(box, adapt_to_curvature=True)),
+}
+RELEASED = SAME_LAYOUT | {
     "0.1-leashed-options": ol.track_regret(
         ol.with_averaging(ol.leashed(k=0.5, norm=1.5, restart_factor=100.0))
     ),
-    "0.1-bounded": ol.bounded(box),
-    "0.1-bounded-curvature": ol.track_regret(ol.bounded(box, adapt_to_curvature=True)),
     "0.1-leashed_adam": ol.leashed_adam(),
     "0.1-tune_scale": ol.tune_scale(optax.sgd(1.0, 0.9)),
+    "0.1-chain": CHAIN,
+    "0.1-partition": PARTITION,
+    "0.1-wrapped": optax.MultiSteps(
+        optax.inject_hyperparams(ol.leashed_adam)(initial_wealth=1e-3), 5
+    ),
+    "0.1-bfloat16": ol.leashed_adam(initial_wealth=1e-3),
+    "0.1-orbax": optax.chain(CLIP, PARTITION),
 }
+
+
+def load(name, target=None):
+    if "orbax" not in name:
+        return serialization.msgpack_restore((FOLDER / f"{name}.msgpack").read_bytes())
+    with ocp.PyTreeCheckpointer() as checkpointer:
+        if target is not None:
+            return checkpointer.restore(FOLDER / name, target)
+        # As NumPy arrays, since JAX's versions name the CPU differently.
+        layout = checkpointer.metadata(FOLDER / name).item_metadata.tree
+        as_numpy = jax.tree.map(lambda _: ocp.RestoreArgs(restore_type=np.ndarray), layout)
+        return checkpointer.restore(FOLDER / name, restore_args=as_numpy)
 
 
 def carry_on(tx, params, state):
@@ -35,25 +70,131 @@ def carry_on(tx, params, state):
     return ol.eval_params(state, params)
 
 
+def average_then(saved):
+    if "average" in saved:
+        return saved["average"]
+    state = saved["state"]["inner"]
+    lag = state.get("lag") or state.get("inner", {}).get("lag")
+    return optax.tree.add(saved["params"], lag) if lag else saved["params"]
+
+
 @pytest.mark.parametrize("name", RELEASED)
-def test_a_released_checkpoint_loads_and_continues(name):
-    tx, saved = (
-        RELEASED[name],
-        serialization.msgpack_restore((FOLDER / f"{name}.msgpack").read_bytes()),
+def test_a_released_checkpoint_opens_and_continues(name):
+    tx, saved = RELEASED[name], load(name)
+    params = jax.device_put(saved["params"])
+    state = ol.upgrade(saved["state"], tx, params)
+    chex.assert_trees_all_equal_shapes_and_dtypes(state, tx.init(params))
+    chex.assert_trees_all_equal(ol.eval_params(state, params), average_then(saved))
+    # The first two have moved little: 0.1 rounded most of their updates away, or made few.
+    tolerance = {"0.1-bfloat16": 0.03, "0.1-wrapped": 0.03}.get(name, 1e-3)
+    later = optax.tree.cast((carry_on(tx, params, state), saved["later"]), jnp.float32)
+    chex.assert_trees_all_close(*later, rtol=tolerance, atol=tolerance)
+    for current in (state, serialization.msgpack_restore(serialization.to_bytes(state))):
+        chex.assert_trees_all_equal(ol.upgrade(current, tx, params), state)
+
+
+@pytest.mark.parametrize("name", RELEASED)
+def test_without_upgrade_a_checkpoint_is_read_right_or_refused(name):
+    tx, saved = RELEASED[name], load(name)
+    fresh = tx.init(saved["params"])
+    if name in SAME_LAYOUT:
+        restored = serialization.from_state_dict(fresh, saved["state"])
+        chex.assert_trees_all_equal(restored, ol.upgrade(saved["state"], tx, saved["params"]))
+    elif "orbax" in name:
+        with pytest.raises(ValueError, match="lag"):
+            load(name, saved | {"state": fresh})
+    else:
+        with pytest.raises(ValueError, match="lag"):
+            serialization.from_state_dict(fresh, saved["state"])
+
+
+@pytest.mark.parametrize("name", ["0.1-nnx", "0.1-orbax-nnx"])
+def test_a_released_nnx_optimizer_opens_and_continues(name):
+    saved, model = load(name), Model()
+    optimizer = nnx.Optimizer(model, CHAIN, wrt=nnx.Param)
+    nnx.update(
+        model, jax.tree.map(lambda _, leaf: jax.tree.leaves(leaf)[0], start(), saved["params"])
     )
-    fresh = tx.init(start())
-    chex.assert_trees_all_equal_shapes_and_dtypes(
-        serialization.to_state_dict(fresh), saved["state"]
-    )
-    state = jax.device_put(serialization.from_state_dict(fresh, saved["state"]))
+    with pytest.raises(ValueError, match="lag"):
+        if "orbax" in name:
+            load(name, saved | {"state": nnx.state(optimizer)})
+        else:
+            nnx.replace_by_pure_dict(nnx.state(optimizer), saved["state"])
+    state = ol.upgrade(saved["state"]["opt_state"], CHAIN, nnx.state(model, nnx.Param))
+    nnx.update(optimizer.opt_state, nnx.state(state))
+
+    def average():
+        return nnx.to_pure_dict(ol.eval_params(optimizer, nnx.state(model, nnx.Param)))
+
+    @nnx.jit
+    def step(model, optimizer, slope):
+        grads = nnx.grad(lambda m: (m.b * slope["b"]).sum() + (m.w * slope["w"]).sum())(model)
+        optimizer.update(model, grads)
+
+    chex.assert_trees_all_equal(average(), saved["average"])
+    for t in range(STEPS):
+        step(model, optimizer, rows(gradients(1), t))
+    chex.assert_trees_all_close(average(), saved["later"], rtol=1e-3, atol=1e-3)
+
+
+def test_upgraded_state_is_sharded_like_the_params():
+    mesh, saved = jax.make_mesh((8,), ("x",), (jax.sharding.AxisType.Auto,)), load("0.1-chain")
+    params = jax.device_put(saved["params"], jax.NamedSharding(mesh, jax.P("x")))
+    state = ol.upgrade(saved["state"], CHAIN, params)
+    matrices = [leaf for leaf in jax.tree.leaves(state) if leaf.ndim == 2]
+    assert [leaf.sharding.is_equivalent_to(params["w"].sharding, 2) for leaf in matrices] == [
+        True
+    ] * 3
     chex.assert_trees_all_close(
-        carry_on(tx, saved["params"], state), saved["later"], rtol=1e-3, atol=1e-3
+        carry_on(CHAIN, params, state), saved["later"], atol=1e-3, rtol=1e-3
     )
+
+
+MISMATCHES = {
+    "should hold": lambda saved: (saved, CHAIN, start()),
+    r"saved\['inner'\]` holds \['inner', 'lag', 'steps'\]": lambda saved: (
+        saved["state"]["2"],
+        ol.leashed(),
+        start(),
+    ),
+    r"holds \['b', 'w'\], but should hold \['w'\]": lambda saved: (
+        saved["state"],
+        CHAIN,
+        {"w": start()["w"]},
+    ),
+    r"has shape \(8,\), but should have \(2,\)": lambda saved: (
+        saved["state"],
+        CHAIN,
+        start() | {"b": jnp.ones(2)},
+    ),
+    "should be an array": lambda saved: (saved["state"], CHAIN, jnp.ones(2)),
+    "is one value": lambda saved: (serialization.to_bytes(saved["state"]), CHAIN, start()),
+    "would lose digits": lambda saved: (jax.tree.map(np.float64, saved["state"]), CHAIN, start()),
+}
+
+
+@pytest.mark.parametrize("message", MISMATCHES)
+def test_state_that_does_not_fit_is_refused(message):
+    with pytest.raises(ValueError, match=message):
+        ol.upgrade(*MISMATCHES[message](load("0.1-chain")))
+
+
+def test_the_average_of_a_direction_is_rebuilt_around_the_direction():
+    tx = ol.dimension_free(ol.leash(ol.coin_betting()), ol.leashed_adam(initial_wealth=0.01))
+    params, state = run(tx, start(), gradients())
+    saved = serialization.to_state_dict(state)
+    direction = saved["inner"]["direction"]
+    pull = direction["inner"]["inner"]
+    lag = optax.tree.sub(pull["average"], direction["position"])
+    direction["inner"]["inner"] = {"lag": lag, "steps": pull["steps"], "inner": pull["inner"]}
+    found = ol.upgrade(saved, tx, params).inner.direction.inner.inner.average
+    chex.assert_trees_all_close(found, pull["average"], atol=1e-6)
 
 
 if __name__ == "__main__":
     for name, tx in RELEASED.items():
-        if not (file := FOLDER / f"{name}.msgpack").exists():
+        if "orbax" not in name and not (file := FOLDER / f"{name}.msgpack").exists():
             params, state = run(tx, start(), gradients())
             contents = {"params": params, "state": state, "later": carry_on(tx, params, state)}
+            contents["average"] = ol.eval_params(state, params)
             file.write_bytes(serialization.to_bytes(contents))

@@ -10,8 +10,8 @@ from benchmarks.quality.train import Recipe
 from optax_leashed import _tuned
 from optax_leashed._learners.rms import rms_direction
 from optax_leashed._part import transformation
-from optax_leashed._reductions.averaging import averaged
 from optax_leashed._reductions.normalise import normalised
+from optax_leashed._reductions.pull import pulled
 from optax_leashed._reductions.step_size import FADING, with_step_size
 
 
@@ -25,7 +25,7 @@ def _rebuilt(*, fading: float = FADING, **hint_options: float) -> dict[str, Reci
     part = with_step_size(
         part, initial_wealth=_tuned.INITIAL_WEALTH, k=_tuned.K, schedule=1.0, fading=fading
     )
-    part = averaged(normalised(part, **hint_options), _tuned.AVERAGE_POWER, _tuned.B1)
+    part = pulled(normalised(part, **hint_options), _tuned.AVERAGE_POWER, _tuned.B1)
     return _recipe(transformation(part))
 
 

@@ -1,4 +1,4 @@
-"""Online-to-batch: a running average of the iterates, kept as its offset from the params."""
+"""Online-to-batch: a running average of the params that training visited."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -10,52 +10,20 @@ from jax.typing import ArrayLike
 
 from optax_leashed._learners.foreign import as_part
 from optax_leashed._numerics.arguments import check_range
-from optax_leashed._numerics.blocks import GLOBAL
-from optax_leashed._numerics.scalars import ratio
+from optax_leashed._numerics.rounding import finite_part, rounded, towards
 from optax_leashed._numerics.trees import Tree, counter, widest_dtype
-from optax_leashed._part import Feedback, Part, times, transformation
+from optax_leashed._part import Feedback, transformation
 
 
 class AverageState(NamedTuple):
-    lag: Tree  # the average less the params: small, so float32 resolves late steps
+    average: Tree
+    expected_params: Tree  # stands in for the params when `update` is not given them
+    unseen_steps: jax.Array  # since `update` was last given the params
     steps: jax.Array
     inner: Any
 
     def point(self) -> Tree:
         return self.inner.point()
-
-
-def averaged(part: Part, power: ArrayLike, interpolation: ArrayLike | None = None) -> Part:
-    """With `interpolation`, the params are that share of the way from iterate to average."""
-
-    def init(params: Tree) -> AverageState:
-        return AverageState(optax.tree.zeros_like(params), counter(), part.init(params))
-
-    def step(state: AverageState, feedback: Feedback) -> tuple[Tree, AverageState]:
-        if interpolation is not None:
-            slope = -GLOBAL.inner(feedback.grads, state.lag, feedback.axes)
-            feedback = feedback.but(path_slope=slope)
-        increment, inner = part.step(state.inner, feedback)
-        dtype = widest_dtype(state.lag)
-        boost, seen = jnp.asarray(power, dtype) + 1, state.steps.astype(dtype)
-        pull = jnp.asarray(0 if interpolation is None else interpolation, dtype)
-
-        # Summed first: late in a run, the decay alone would vanish in rounding.
-        change = optax.tree.add(
-            GLOBAL.scale(boost / (seen + boost), state.lag), times(1 - pull, increment)
-        )
-        lag = feedback.gate.choose(optax.tree.sub(state.lag, change), state.lag)
-        if interpolation is not None:
-            # The average's own move, from the new lag so that it can overwrite the old one.
-            move = ratio(boost, seen) * pull
-            increment = optax.tree.sub(
-                times(1 - pull - move, increment), GLOBAL.scale(move / (1 - pull), lag)
-            )
-        return increment, AverageState(lag, optax.safe_increment(state.steps), inner)
-
-    # Averaging alone changes no iterate, so the part keeps its name and its guarantee.
-    terms = {**part.terms, "average_power": power}
-    return dataclasses.replace(part, init=init, step=step, terms=terms)
 
 
 def with_averaging(
@@ -67,7 +35,10 @@ def with_averaging(
 
         average <- average + (power + 1) / (t + power) (params - average)
 
-    It must come last in a chain, as it follows the params through its own updates.
+    Given the params, `update` averages those, whatever else froze, clamped or moved them. Without
+    them it adds up its own updates, from the params that `init` was given; for a leaf that has
+    gone elsewhere, `eval_params` then warns and returns the leaf itself. It keeps two arrays the
+    size of the params.
 
     Args:
         inner: Any Optax transformation.
@@ -79,8 +50,33 @@ def with_averaging(
         >>> print(run.iterates, ol.eval_params(run.state, run.params))
         [0. 1. 2. 3. 4.] 2.0
     """
-    check_range("power", power, at_least=0)
+    power = check_range("power", power, at_least=0)
     part = as_part(inner, "inner", needs_point=False)
     if "average_power" in part.terms:
         raise ValueError(f"`{part.name}` already keeps an average: call `eval_params` on it.")
-    return transformation(averaged(part, power))
+
+    def init(params: Tree) -> AverageState:
+        average, expected = finite_part(params), jax.tree.map(jnp.copy, params)
+        return AverageState(average, expected, counter(), counter(), part.init(params))
+
+    def step(state: AverageState, feedback: Feedback) -> tuple[Tree, AverageState]:
+        increment, inner_state = part.step(state.inner, feedback)
+        if feedback.params is None:
+            params, unseen_steps = state.expected_params, optax.safe_increment(state.unseen_steps)
+        else:
+            params, unseen_steps = feedback.params, counter()
+        dtype = widest_dtype(params)
+        boost = jnp.asarray(power, dtype) + 1
+        weight = boost / (state.steps.astype(dtype) + boost)
+        steps = optax.safe_increment(state.steps)
+        average = towards(state.average, params, weight, steps)
+        expected = jax.tree.map(_applied, params, increment, feedback.param_dtypes)
+        return increment, AverageState(average, expected, unseen_steps, steps, inner_state)
+
+    # Averaging changes no iterate, so the part keeps its name and its guarantee.
+    terms = {**part.terms, "average_power": power}
+    return transformation(dataclasses.replace(part, init=init, step=step, terms=terms))
+
+
+def _applied(param: jax.Array, increment: jax.Array, dtype: Any) -> jax.Array:
+    return rounded(param + rounded(increment, dtype), dtype)

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from optax_leashed._learners.coin_betting import coin_betting
 from optax_leashed._learners.foreign import as_part
 from optax_leashed._numerics.blocks import GLOBAL
-from optax_leashed._numerics.scalars import like, ratio
+from optax_leashed._numerics.scalars import like, ratio, root
 from optax_leashed._numerics.trees import Tree, counter
 from optax_leashed._part import Deferred, Feedback, Part, times
 from optax_leashed._reductions.leash import leash
@@ -18,8 +18,8 @@ from optax_leashed._reductions.leash import leash
 # The best bet so far fades like (1 + t / _PATIENCE) ** -fading.
 _PATIENCE = 1_000
 FADING = 0.5
-# Measuring the params costs a pass over them, and they change slowly.
-_MEASURE_EVERY = 4
+# The leash follows the params' size at this interval, on which released runs' paths depend.
+_RESIZE_EVERY = 4
 # On a loss with no minimum, the params and their leash would feed each other to overflow.
 _LONGEST = 1e6
 
@@ -40,7 +40,7 @@ def with_step_size(
     schedule: optax.ScalarOrSchedule,
     fading: float = FADING,
 ) -> Part:
-    """Scales `base`'s increments. Sits under `averaged`, which gives it the path's slope.
+    """Scales `base`'s increments. Sits under `pulled`, which gives it the path's slope.
 
     The bettor wins while the loss still falls along the recent path, from the average to the
     params. Its bet collapses once noise takes over, long before a small step would pay, so the
@@ -66,19 +66,20 @@ def with_step_size(
         coin = jnp.where((state.bettor.inner.point() < 0) & (coin > 0), 0, coin)
 
         floor = like(initial_wealth, slope)
-
-        def measure_radius() -> jax.Array:
-            total = GLOBAL.inner(params, params, feedback.axes)
-            typical_param = jnp.sqrt(ratio(total, GLOBAL.size(params, feedback.axes)))
-            return like(jnp.clip(like(k, total) * typical_param, floor, _LONGEST), state.bettor.k)
-
-        is_due = state.steps % _MEASURE_EVERY == 0
-        radius = jax.lax.cond(is_due, measure_radius, lambda: state.bettor.k)
+        total = GLOBAL.inner(params, params, feedback.axes)
+        reach = like(k, total) * root(ratio(total, GLOBAL.size(params, feedback.axes)))
+        reach = like(jnp.fmin(jnp.fmax(reach, floor), _LONGEST), state.bettor.k)
+        radius = jnp.where(state.steps % _RESIZE_EVERY == 0, reach, state.bettor.k)
+        # Steps that round to nothing leave no path to bet on, so they count as too short.
+        coin = jnp.where((slope == 0) & (feedback.size > 0) & (state.step_size < radius), -1, coin)
         bet = feedback.but(grads=coin, size=jnp.abs(coin), axes=())
         _, bettor_state = bettor(radius).step(state.bettor, bet)
 
-        faded = state.step_size * (1 - fading / (state.steps.astype(slope.dtype) + _PATIENCE))
-        step_size = jnp.maximum(jnp.maximum(faded, floor), bettor_state.point())
+        best = state.step_size * (1 - fading / (state.steps.astype(slope.dtype) + _PATIENCE))
+        if feedback.is_from_solver():
+            # It would take the first bets for convergence, so start at the end of the leash.
+            best = jnp.where(state.steps == 0, jnp.maximum(radius, like(k, radius)), best)
+        step_size = jnp.maximum(jnp.maximum(best, floor), bettor_state.point())
         multiplier = schedule(state.steps) if callable(schedule) else schedule
         direction, base_state = base.step(state.base, feedback)
         steps = optax.safe_increment(state.steps)

@@ -58,7 +58,9 @@ SUBJECTS = {
     "leashed-lp": Subject(partial(ol.leashed, norm=1.5), LEASH),
     "bounded": Subject(partial(ol.bounded, box), BETTOR),
     "bounded-curvature": Subject(partial(ol.bounded, box, adapt_to_curvature=True), BETTOR),
-    "leashed_adam": Subject(ol.leashed_adam, TUNER | {"weight_decay": 0.1, "b1": 0.7, "b2": 0.9}),
+    "leashed_adam": Subject(
+        ol.leashed_adam, TUNER | {"weight_decay": 0.1, "b1": 0.7, "b2": 0.9, "total_steps": 40}
+    ),
 }
 every_subject = pytest.mark.parametrize("subject", SUBJECTS.values(), ids=SUBJECTS)
 

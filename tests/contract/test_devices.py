@@ -8,6 +8,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
+import optax_leashed as ol
 from tests.contract.subjects import (
     advance,
     assert_same_path,
@@ -76,3 +77,15 @@ def test_lowers_for_cuda_and_tpu_in_full_precision_with_no_callback(subject):
     assert "custom_call" not in module
     products = re.findall(r"stablehlo\.dot_general .*", module)
     assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
+
+
+def test_a_seed_a_device_equals_a_loop(subject):
+    mesh, tx = jax.make_mesh((2,), ("seed",), (AxisType.Auto,)), subject.build()
+
+    def train(params, grads):
+        return rows(ol.play(tx, rows(grads, 0), start=rows(params, 0)).params, None)
+
+    seeds = jax.tree.map(lambda *x: jnp.stack(x), *((start(), gradients(seed)) for seed in (0, 1)))
+    ends = jax.jit(jax.shard_map(train, mesh=mesh, in_specs=P("seed"), out_specs=P("seed")))(*seeds)
+    for seed in (0, 1):
+        assert_same_path(rows(jax.device_get(ends), seed), run_subject(subject, gradients(seed))[0])

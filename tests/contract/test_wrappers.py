@@ -110,7 +110,9 @@ def test_masked(subject):
 def test_lookahead_resets_the_state(subject):
     tx = optax.lookahead(subject.build(), STEPS, 0.5, reset_state=True)
     params, state = run(tx, optax.LookaheadParams.init_synced(start()), gradients())
-    chex.assert_trees_all_close(state.fast_state, subject.build().init(start()))
+    # Optax resets with the fast params from before the last step.
+    before_last = run(subject.build(), start(), rows(gradients(), slice(-1)))[0]
+    chex.assert_trees_all_close(state.fast_state, subject.build().init(before_last), atol=1e-6)
     halfway = optax.incremental_update(run_subject(subject, gradients())[0], start(), 0.5)
     assert_same_path(params.slow, halfway)
 

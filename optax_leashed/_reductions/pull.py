@@ -1,0 +1,127 @@
+"""Schedule-Free momentum: the params are pulled towards their own running average."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+
+from optax_leashed._numerics.blocks import GLOBAL
+from optax_leashed._numerics.devices import Axes
+from optax_leashed._numerics.rounding import finite_part, refined, rounded, towards
+from optax_leashed._numerics.scalars import like, ratio, root
+from optax_leashed._numerics.trees import Tree, counter
+from optax_leashed._part import Feedback, Part, times
+
+# The pull is read from what the average leaves of the gap, so it must leave some.
+_LARGEST_WEIGHT = 0.5
+
+
+class PullState(NamedTuple):
+    average: Tree  # of the params that `update` was given
+    allowance: jax.Array  # the most of |params - average|**2 that our own updates explain
+    # Params in half precision, with the digits that they round away. For wider ones it is the
+    # integer 0: with `None`, `optax.tree.map_params` would refuse one layout or the other.
+    fine_params: Tree
+    # None unless `init` saw an infinite param, such as a masked logit: leaving them out is slow.
+    has_infinities: jax.Array | None
+    steps: jax.Array
+    inner: Any
+
+
+def squared_gap(params: Tree, average: Tree, axes: Axes = ()) -> jax.Array:
+    # Reversed, since XLA would write a difference that two sums share to a temporary.
+    gap = optax.tree.sub(average, params)
+    return GLOBAL.inner(gap, gap, axes)
+
+
+def _has_infinities(params: Tree) -> bool:
+    found = jnp.any(jnp.array([jnp.isinf(leaf).any() for leaf in jax.tree.leaves(params)]))
+    return not isinstance(found, jax.core.Tracer) and bool(found)
+
+
+def _with_fine_params(state: PullState, dtypes: Tree) -> PullState:
+    if all(dtype.itemsize >= 4 for dtype in jax.tree.leaves(dtypes)):
+        return state
+    return state._replace(fine_params=jax.tree.map(jnp.copy, state.average))
+
+
+def _steps_left(calls: jax.Array, total_steps: ArrayLike | None) -> jax.Array:
+    if total_steps is None:
+        return jnp.ones_like(calls)
+    return jnp.asarray(total_steps).astype(calls.dtype) - calls
+
+
+def pulled(
+    part: Part, power: float, interpolation: ArrayLike, total_steps: ArrayLike | None = None
+) -> Part:
+    """Keeps the params y a share `interpolation` of the way from `part`'s iterate to the average.
+
+    The iterate is not stored: it is wherever y and the average x imply. So x averages the params
+    that were really visited, and the pull is momentum along the path really taken.
+
+    Momentum fed with a path that it did not make would carry a jump on to several times its
+    length, and blow up under a later stage that lengthens the updates. So any part of the gap
+    y - x that our own updates do not explain is closed, by moving x.
+    """
+
+    def init(params: Tree) -> PullState:
+        return PullState(
+            average=finite_part(params),
+            allowance=GLOBAL.zeros(params),
+            fine_params=counter(),
+            has_infinities=counter() + 1 if _has_infinities(params) else None,
+            steps=counter(),
+            inner=part.init(params),
+        )
+
+    def step_from(params: Tree, state: PullState, feedback: Feedback) -> tuple[Tree, PullState]:
+        found = squared_gap(params, state.average, feedback.axes)
+        explained = root(ratio(state.allowance, jnp.where(found > state.allowance, found, 0), 1.0))
+        slope = GLOBAL.inner(feedback.grads, optax.tree.sub(params, state.average), feedback.axes)
+        slope = explained * jnp.nan_to_num(slope)
+        increment, inner = part.step(state.inner, feedback.but(params=params, path_slope=slope))
+        if feedback.is_from_solver():
+            # Momentum that points uphill would slow down beyond the minimum, and be stopped there.
+            explained = jnp.where(slope > 0, 0, explained)
+
+        steps = optax.safe_increment(state.steps)
+        left = _steps_left(steps + feedback.skipped_steps, total_steps)
+        share = 1 - like(interpolation, found)  # of the iterate in the params
+        rate = (power + 1) / (steps.astype(found.dtype) + power)
+        weight = jnp.minimum(jnp.where(left < 0, 1, rate / share), _LARGEST_WEIGHT)
+        # Waiting for `slope` tells XLA that the old average is free to overwrite.
+        move = weight + (1 - explained) * (1 - weight) + 0 * slope
+        average = feedback.gate.choose(towards(state.average, params, move, steps), state.average)
+
+        # The last step lands on the average. Later ones stay by it, and move it as far as ever.
+        pull = jnp.where(left > 0, (1 - share) * weight / (1 - weight), -1)
+        gain = jnp.where(left > 0, share, jnp.where(left == 0, 0, rate / weight))
+        momentum = GLOBAL.scale(pull, optax.tree.sub(params, average))
+        updates = feedback.gate.or_zeros(optax.tree.add(times(gain, increment), momentum))
+
+        # What was allowed and not used stays, so that a stage that only damps closes nothing.
+        spare = (1 - weight) * jnp.where(state.allowance > found, state.allowance - found, 0)
+        allowance = spare + squared_gap(optax.tree.add(params, updates), average, feedback.axes)
+        new = state._replace(average=average, allowance=allowance, steps=steps, inner=inner)
+        return updates, new
+
+    def step(state: PullState, feedback: Feedback) -> tuple[Tree, PullState]:
+        params, dtypes = feedback.require_params("tune_scale"), feedback.param_dtypes
+        if state.has_infinities is not None:
+            params = finite_part(params)
+        if getattr(state.fine_params, "dtype", None) == jnp.int32:
+            return step_from(params, state, feedback)
+
+        fine = jax.tree.map(refined, params, state.fine_params, dtypes)
+        updates, state = step_from(fine, state, feedback)
+        fine = optax.tree.add(fine, updates)
+        updates = optax.tree.sub(jax.tree.map(rounded, fine, dtypes), params)
+        return updates, state._replace(fine_params=fine)
+
+    terms = {**part.terms, "average_power": power}
+    return dataclasses.replace(
+        part, init=init, step=step, terms=terms, fit_to_dtypes=_with_fine_params
+    )

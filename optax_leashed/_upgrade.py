@@ -1,0 +1,77 @@
+"""Opens the state that any release saved."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from optax_leashed._learners.foreign import checked
+from optax_leashed._numerics.trees import Tree, same_layout
+from optax_leashed._reductions.averaging import AverageState
+from optax_leashed._reductions.dimension_free import DimensionFreeState
+from optax_leashed._reductions.pull import PullState, squared_gap
+from optax_leashed._saved import fields, read_like
+
+
+class _LagState(NamedTuple):
+    """Both kinds of average, in release 0.1."""
+
+    lag: Tree  # the average less the params
+    steps: jax.Array
+    inner: Any
+
+
+def _from_lag(fresh: AverageState | PullState, saved: Any, where: str) -> Any:
+    params = fresh.average  # as this part sees them: masked, flattened and widened
+    old = read_like(_LagState(params, fresh.steps, fresh.inner), saved, where, _read)
+    new = fresh._replace(average=optax.tree.add(params, old.lag), steps=old.steps, inner=old.inner)
+    if isinstance(new, AverageState):
+        return new
+    allowance = squared_gap(params, new.average)
+    return new._replace(allowance=jnp.zeros_like(new.allowance) + allowance)
+
+
+def _read_factor(fresh: Any, saved: Any, where: str) -> Any:
+    """A factor of `dimension_free` is given its own point in place of the params."""
+    point = _read(fresh, saved, where).point()
+
+    def is_pull(node: Any) -> bool:
+        return isinstance(node, PullState)
+
+    def rebase(node: Any) -> Any:
+        fits = is_pull(node) and same_layout(node.average, point)
+        return node._replace(average=point) if fits else node
+
+    return _read(jax.tree.map(rebase, fresh, is_leaf=is_pull), saved, where)
+
+
+def _read(fresh: Any, saved: Any, where: str) -> Any:
+    if isinstance(fresh, AverageState | PullState) and fields(saved).keys() <= {*_LagState._fields}:
+        return _from_lag(fresh, saved, where)
+    is_product = isinstance(fresh, DimensionFreeState)
+    return read_like(fresh, saved, where, _read_factor if is_product else _read)
+
+
+def upgrade(saved: Any, tx: optax.GradientTransformation, params: Tree) -> Any:
+    """Turns the optimizer state that any release saved into today's state for `tx`.
+
+    `eval_params` gives what it gave then, and training carries on. Current state passes through.
+    Anything missing, left over or of the wrong shape raises a `ValueError` that says where.
+
+    Args:
+        saved: The optimizer's state, however chained or partitioned, as
+            `flax.serialization.msgpack_restore` or Orbax gives it when there is no target.
+        tx: The whole optimizer, built as it was for that run.
+        params: The params saved with that state, as `tx.init` takes them: 0.1 kept its average as
+            an offset from them. The result is sharded as `tx.init(params)` is.
+
+    Examples:
+        >>> from flax import serialization
+        >>> tx = ol.with_averaging(optax.sgd(1.0))
+        >>> run = ol.play(tx, -jnp.ones(3))
+        >>> saved = serialization.msgpack_restore(serialization.to_bytes(run.state))
+        >>> print(ol.eval_params(ol.upgrade(saved, tx, run.params), run.params))
+        1.0
+    """
+    return _read(checked(tx, "tx").init(params), saved, "saved")
