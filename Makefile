@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
+# The install compiles nothing, so let Python keep what it compiles on import.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test notebooks docs test-install test-oldest bench bench-speed bench-regret bench-reliability
 

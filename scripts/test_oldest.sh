@@ -6,6 +6,8 @@ read -ra pins <<< "$(sed -n '/^dependencies/ {s/.*\[//; s/[]",]//g; s/>=/==/g; p
 "${PYTHON:-python3}" -m venv .venv-oldest
 .venv-oldest/bin/pip install --quiet --no-compile "${pins[@]}" \
     absl-py chex flax hypothesis matplotlib orbax-checkpoint pytest pytest-xdist scikit-learn
-# The files left out test the benchmarks and Optax's own tests, at their current versions.
+# The files left out test the benchmarks, Optax's own tests and other libraries, at their current
+# versions.
 .venv-oldest/bin/pytest -q --numprocesses auto --dist worksteal --quick-compile \
-    --ignore tests/test_benchmarks.py --ignore tests/test_optax_contract.py "$@"
+    --ignore tests/test_benchmarks.py --ignore tests/test_optax_contract.py \
+    --ignore tests/test_libraries.py "$@"

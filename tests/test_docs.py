@@ -17,7 +17,11 @@ def blocks(page):
     return re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p)], ids=lambda page: page.name)
+# test_libraries.py runs the page left out.
+RUNNABLE = [page for page in PAGES if blocks(page) and page.name != "libraries.md"]
+
+
+@pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
 def test_code_blocks_run(page):
     names = {"__name__": __name__}
     for language, code in blocks(page):
