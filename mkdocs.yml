@@ -24,9 +24,11 @@ nav:
   - Using it:
       - choosing.md
       - migrating.md
+      - libraries.md
       - diagnostics.md
       - guarantee.md
       - sharding.md
+      - checkpoints.md
   - How it works:
       - leashed-adam.md
       - paper.md

@@ -40,6 +40,7 @@ CASES = {
     "gradients x 2^80": Case(factor=2.0**80),
     "gradients x 2^-80": Case(factor=2.0**-80),
     "one gradient of 1e30": Case(odd_step=5, odd_value=1e30),
+    "first gradient of 1e30": Case(odd_step=0, odd_value=1e30),
     "one NaN": Case(odd_step=5, odd_value=jnp.nan),
 }
 
