@@ -229,3 +229,45 @@ def test_total_steps_counts_skipped_steps_and_lands_exactly(total):
     grads = jax.random.normal(jax.random.key(0), (total, 3)).at[1:2].set(jnp.nan) + 1
     run = ol.play(ol.leashed_adam(total_steps=total, initial_wealth=0.01), grads)
     np.testing.assert_allclose(run.params, ol.eval_params(run.state, run.params), atol=1e-6)
+
+
+def test_a_long_freeze_does_not_excuse_a_later_jump():
+    def touch(t, w):
+        return jnp.where(t < 2_000, w.at[:40].set(1), jnp.where(t == 6_000, w + 0.15, w))
+
+    visited = train(ol.leashed_adam(), 7_000, touch=touch)[2]
+    assert jnp.mean(visited[6_000:] - TARGET, 1).max() < 0.16
+
+
+def test_a_jump_does_not_numb_the_bettor():
+    def step_size(jump):
+        touch = lambda t, w: jnp.where(t == 10, w + jump, w)  # noqa: E731
+        return ol.diagnostics(train(ol.leashed_adam(), 200, touch=touch)[1])["step_size"]
+
+    assert step_size(0.5) > 0.5 * step_size(0.0)
+
+
+def test_the_average_never_rounds_past_a_bound_at_a_power_of_two():
+    tx, above = ol.with_averaging(optax.sgd(1.0)), jnp.float32(1 + 2**-20)
+    state = tx.init(jnp.float32(1))
+    state = state._replace(inner=state.inner._replace(steps=jnp.int32(10**6)))
+
+    def step(state, _):
+        return tx.update(0.0, state, above)[1], ol.eval_params(state, above)
+
+    assert jax.lax.scan(step, state, length=50)[1].min() == 1
+
+
+def test_a_leaf_that_was_only_damped_unseen_has_strayed_until_the_params_are_seen():
+    tx = optax.chain(ol.with_averaging(optax.sgd(1.0)), optax.scale(0.9))
+    updates, state = tx.update(-1.0, tx.init(0.0))
+    assert jax.jit(ol.eval_params)(state, updates) == updates
+    more, state = tx.update(-1.0, state, updates)
+    assert ol.eval_params(state, updates + more) == pytest.approx(0.45)
+
+
+def test_updates_to_half_precision_params_end_on_their_floats():
+    """A later stage would otherwise scale the digits that are being held back."""
+    tx, params = ol.leashed_adam(initial_wealth=1e-3), jnp.ones(2, jnp.bfloat16)
+    updates, state = jax.jit(tx.update)(jnp.ones(2), tx.init(params), params)
+    assert not updates.any() and jnp.all(state.inner.fine_params < 1)

@@ -277,3 +277,49 @@ def test_the_certificate_of_an_idle_run_is_0_and_makes_no_nan(name):
     error, found = jax.jit(checkify.checkify(idle, checkify.nan_checks))(jnp.zeros((2, 3)))
     assert error.get() is None
     np.testing.assert_array_equal(found, 0)
+
+
+def test_the_other_bounds_equal_the_formulas_of_the_docs(x64):
+    grads = 7 * STREAMS["growing"][0][:200]
+    sizes, r, kappa = np.linalg.norm(grads, axis=1), 30.0, 1 / (2 * oracle.BETA)
+    first, h, total, squares = sizes[0], sizes.max(), sizes.sum(), (sizes**2).sum()
+
+    facts = {"steps": 200, "max_gradient": h, "first_gradient": first}
+    n, epochs = 1 + 200 * 4.0**2, 1 + np.ceil(np.log(200**0.5) / np.log(4))
+    l1, l2 = np.log(8 * 4 * r * n**kappa), np.log1p(4 * n ** (1 + 2 * kappa) * r**2)
+    expected = 2 * h + r * (24 * h * l1 + 2 * l2**0.5 * ((epochs * 200) ** 0.5 * h + 4 * h))
+    assert ol.regret_bound(ol.coin_betting(restart_factor=4.0), r, **facts) == pytest.approx(
+        expected
+    )
+
+    one_step = facts | {"steps": 1}  # where Theorem 1's first branch is the larger
+    expected = oracle.corrected_theorem_1(r, first, first**2, h, h**2)
+    assert ol.regret_bound(ol.coin_betting(), r, **one_step) == pytest.approx(expected)
+
+    ball = ol.regret_bound(ol.unit_ball(norm=1.5), jnp.array([1.0, 1.01]), **facts)
+    np.testing.assert_allclose(ball, [2 * h * (2 * 200 / 0.5) ** 0.5, np.inf])
+
+    leashed = ol.regret_bound(ol.leash(ol.coin_betting(), k=2.0, p=0.4), 0.0, **facts)
+    assert leashed == pytest.approx(2 * first + (h - first) * 2 * 200**0.4)
+
+    run, u = (
+        ol.play(ol.track_regret(ol.bounded(BALL, adapt_to_curvature=True)), grads),
+        np.eye(3)[0],
+    )
+    far, growth = np.linalg.norm(run.iterates, axis=1).max(), np.log1p(squares / first**2)
+    q = first**2 * r**2 + sizes**2 @ np.sum((run.iterates - r * u) ** 2, 1)
+    span, a = far + max(far, r), first * np.exp(-kappa * growth)
+    x = span * max(1, total / (2 * h))
+    c1 = 2 * np.log1p(4 * (first**2 + squares) * x**2 / a**2) ** 0.5 + 2**1.5
+    c2 = 8 * np.log(8 * h * x / a)
+    drift = c1 * (growth * (q + (span * h) ** 2 * growth)) ** 0.5
+    drift += ((c2 + 1) * h + first / x) * span * growth
+    expected = (h - first) * (far + r) + 2 * (first + c1 * q**0.5 + c2 * h * span + drift)
+    found = ol.certificate(run.state, comparator=r * u, params=run.params).bound
+    assert found == pytest.approx(float(expected))
+
+
+def test_before_the_first_bet_the_bound_is_that_of_standing_still():
+    tx = ol.dimension_free(ol.leash(ol.coin_betting()), ol.unit_ball(), as_printed=True)
+    state = ol.play(ol.track_regret(tx), jnp.array([[3.0, 4.0]])).state
+    assert ol.certificate(state, radius=2.0)[:2] == (10, 10)

@@ -150,6 +150,13 @@ def test_upgraded_state_is_sharded_like_the_params():
     )
 
 
+def test_a_key_of_another_stage_may_come_as_raw_data():
+    tx = optax.chain(optax.add_noise(0.1, 0.5, key=0), ol.leashed())
+    noise, ours = tx.init(start())
+    saved = [{"count": 0, "rng_key": np.asarray(jax.random.key_data(jax.random.key(5)))}, ours]
+    assert ol.upgrade(saved, tx, start())[0] == noise._replace(rng_key=jax.random.key(5))
+
+
 MISMATCHES = {
     "should hold": lambda saved: (saved, CHAIN, start()),
     r"saved\['inner'\]` holds \['inner', 'lag', 'steps'\]": lambda saved: (
