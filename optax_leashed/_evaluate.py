@@ -70,6 +70,8 @@ def _mean(state: AverageState | PullState, params: Tree) -> Tree:
 def _strayed(state: AverageState, params: Tree) -> Tree:
     """For each leaf: did it go where an `update` that was not given the params could not see?"""
     is_blind = jnp.asarray(state.unseen_steps) > 0
+    if not isinstance(is_blind, jax.core.Tracer) and not is_blind.any():
+        return jax.tree.map(lambda _: is_blind, params)
 
     def strayed(path: Any, param: jax.Array, expected: jax.Array, mean: jax.Array) -> jax.Array:
         def largest(values: jax.Array) -> jax.Array:

@@ -28,7 +28,7 @@ def _from_lag(fresh: AverageState | PullState, saved: Any, where: str) -> Any:
     new = fresh._replace(average=optax.tree.add(params, old.lag), steps=old.steps, inner=old.inner)
     if isinstance(new, AverageState):
         return new
-    allowance = squared_gap(params, new.average)
+    allowance = jax.jit(squared_gap)(params, new.average)
     return new._replace(allowance=jnp.zeros_like(new.allowance) + allowance)
 
 

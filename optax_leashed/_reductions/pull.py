@@ -37,8 +37,15 @@ def squared_gap(params: Tree, average: Tree, axes: Axes = ()) -> jax.Array:
     return GLOBAL.inner(gap, gap, axes)
 
 
+@jax.jit  # as one program: a collective for each sharded leaf, all in flight at once, can deadlock
+def _overflows(params: Tree) -> jax.Array:
+    return jnp.isinf(GLOBAL.inner(params, params))
+
+
 def _has_infinities(params: Tree) -> bool:
-    found = jnp.any(jnp.array([jnp.isinf(leaf).any() for leaf in jax.tree.leaves(params)]))
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(params)):
+        return False
+    found = _overflows(params)
     return not isinstance(found, jax.core.Tracer) and bool(found)
 
 
