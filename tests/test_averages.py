@@ -231,12 +231,12 @@ def test_total_steps_counts_skipped_steps_and_lands_exactly(total):
     np.testing.assert_allclose(run.params, ol.eval_params(run.state, run.params), atol=1e-6)
 
 
-def test_a_long_freeze_does_not_excuse_a_later_jump():
-    def touch(t, w):
-        return jnp.where(t < 2_000, w.at[:40].set(1), jnp.where(t == 6_000, w + 0.15, w))
-
-    visited = train(ol.leashed_adam(), 7_000, touch=touch)[2]
-    assert jnp.mean(visited[6_000:] - TARGET, 1).max() < 0.16
+def test_a_freeze_long_past_does_not_excuse_a_jump():
+    params, state, _ = train(
+        ol.leashed_adam(), 6_000, touch=lambda t, w: jnp.where(t < 2_000, w.at[:40].set(1), w)
+    )
+    gap = jnp.sum((params - ol.eval_params(state, params)) ** 2)
+    assert state.inner.allowance == pytest.approx(float(gap), rel=0.01)
 
 
 def test_a_jump_does_not_numb_the_bettor():

@@ -280,7 +280,7 @@ def test_the_certificate_of_an_idle_run_is_0_and_makes_no_nan(name):
 
 
 def test_the_other_bounds_equal_the_formulas_of_the_docs(x64):
-    grads = 7 * STREAMS["growing"][0][:200]
+    grads = 7 * (STREAMS["random"][0][:200] - 1)
     sizes, r, kappa = np.linalg.norm(grads, axis=1), 30.0, 1 / (2 * oracle.BETA)
     first, h, total, squares = sizes[0], sizes.max(), sizes.sum(), (sizes**2).sum()
 

@@ -60,6 +60,7 @@ def test_an_equinox_model_with_a_key_a_frozen_leaf_and_python_numbers(seen):
         trained, state = step(trained, state)
     result = ol.eval_params(state, trained)
     np.testing.assert_allclose(result.weight, 3, atol=0.01)
+    assert ol.diagnostics(state)["leash_radius"] < 1  # the key is no weight of size 2**30
     chex.assert_trees_all_equal(*(jax.tree.leaves(each)[1:] for each in (result, model)))
 
 
