@@ -4,7 +4,7 @@ PYTEST := $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
 # The install compiles nothing, so let Python keep what it compiles on import.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test notebooks docs test-install test-oldest bench bench-speed bench-regret bench-reliability
+.PHONY: demo test test-optimised notebooks docs test-install test-oldest bench bench-speed bench-regret bench-reliability
 
 # One stamp for each extra in pyproject.toml, so that the demo installs only what it needs.
 .venv/%.installed: pyproject.toml
@@ -20,7 +20,9 @@ test: .venv/dev.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(PYTEST) tests/contract --quick-compile
+	$(PYTEST) --quick-compile
+
+test-optimised: .venv/dev.installed
 	$(PYTEST) --ignore tests/contract
 
 notebooks: .venv/dev.installed

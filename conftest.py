@@ -1,5 +1,6 @@
 """Set-up shared by the tests and the doctests."""
 
+import gc
 import os
 
 import jax
@@ -10,6 +11,8 @@ import pytest
 import optax_leashed as ol
 
 jax.config.update("jax_num_cpu_devices", 8)
+# Tracing makes many small objects, and each collection walks all of JAX's caches.
+gc.set_threshold(100_000, 50, 100)
 
 
 def pytest_addoption(parser):
@@ -17,11 +20,12 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    """The contract suite spends its time compiling. XLA's graph passes still all run."""
+    """The tests spend their time compiling. XLA's graph passes still all run."""
     if config.getoption("--quick-compile"):
         flags = " --xla_backend_optimization_level=0"
         if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it does not know
             flags += " --xla_cpu_use_fusion_emitters=false"
+            flags += " --xla_cpu_parallel_codegen_split_count=1"
         os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + flags
 
 

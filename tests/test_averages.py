@@ -21,14 +21,15 @@ every_average = pytest.mark.parametrize("tx", AVERAGING.values(), ids=AVERAGING)
 def train(tx, steps=2_000, *, noise=0.3, touch=lambda t, w: w, target=TARGET, start=None):
     """Minimises |w - target|^2 / 2. Returns the params, the state and the params visited."""
 
-    def step(carry, t):
-        params, state = carry
-        grads = params - target + noise * jax.random.normal(jax.random.key(t), target.shape)
+    def step(carry, inputs):
+        (params, state), (t, draw) = carry, inputs
+        grads = params - target + noise * draw
         updates, state = tx.update(grads.astype(params.dtype), state, params)
         return (touch(t, optax.apply_updates(params, updates)), state), params.astype(float)
 
     start = jnp.ones_like(target) if start is None else start
-    (params, state), visited = jax.lax.scan(step, (start, tx.init(start)), jnp.arange(steps))
+    inputs = np.arange(steps), np.random.default_rng(0).normal(size=(steps, *target.shape))
+    (params, state), visited = jax.lax.scan(step, (start, tx.init(start)), inputs)
     return params, state, visited
 
 
