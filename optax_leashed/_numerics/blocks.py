@@ -106,7 +106,9 @@ class Blocks:
             total = stacked * shares
         else:
             # Unlike a sum, a dot is not copied into every kernel that reads its result, which
-            # would make compile time quadratic in the number of leaves.
+            # would make compile time quadratic in the number of leaves. The barrier keeps XLA
+            # from turning it back into a sum.
+            stacked = jax.lax.optimization_barrier(stacked)
             total = jnp.dot(stacked, shares, precision=jax.lax.Precision.HIGHEST)
         return jax.lax.psum(total, axes) if axes else total
 
