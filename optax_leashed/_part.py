@@ -47,6 +47,15 @@ class Gate:
         return self._passed.setdefault(id(chosen), chosen)
 
 
+class Path(NamedTuple):
+    """The way from the average to the params. Other stages may have made some of it."""
+
+    slope: jax.Array  # <g, params - average>
+    own_share: jax.Array  # of its length, what our own updates explain
+    first_own_share: jax.Array  # the same in the first steps
+    has_jumped: jax.Array  # whether the share has since been far under that
+
+
 @dataclasses.dataclass(frozen=True)
 class Feedback:
     """All that a part is told in one round. A reduction hands on a changed copy."""
@@ -62,7 +71,7 @@ class Feedback:
     hint: Tree | None = None  # h_t
     next_hint: Tree | None = None  # h_{t+1}
     excess: Tree | None = None  # from `constrain`: the proposed point less the played one
-    path_slope: jax.Array | None = None  # from `pulled`: <g, params - average>
+    path: Path | None = None  # from `pulled`
 
     def but(self, **changes: Any) -> "Feedback":
         return dataclasses.replace(self, **changes)

@@ -43,7 +43,9 @@ def tune_scale(
         update = b move + (1 - b) step size * schedule * base(g)
 
     So the params stay a share b of the way from the base optimizer's iterate to that iterate's
-    average. If something else carries them further from x than the updates did, x follows.
+    average. If something else carries them further from x than the updates did, x follows, and
+    after a jump the t in `move` counts from there. A step that rounds to nothing, or that another
+    stage drowns, is a win for the bettor.
 
     Args:
         base: An optimizer with its learning rate set to 1.

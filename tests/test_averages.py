@@ -112,6 +112,13 @@ def test_params_replaced_in_mid_run_are_not_carried_further(tx):
     assert at_average <= at_params < 0.1
 
 
+@pytest.mark.parametrize("interpolation", [0.0, 0.8])
+def test_the_point_that_a_jump_lands_on_is_soon_outweighed(interpolation):
+    tx = ol.tune_scale(optax.adam(1.0), interpolation=interpolation)
+    at_average, at_params = errors(*train(tx, touch=lambda t, w: jnp.where(t == 1_500, w + 3, w)))
+    assert at_average < at_params < 0.15
+
+
 @every_average
 def test_params_loaded_after_init_are_the_start(tx):
     state, loaded = tx.init(jnp.zeros(50)), TARGET + 7
@@ -223,6 +230,12 @@ def test_the_params_end_as_the_result_and_it_is_safe_to_run_on(build):
     assert path[2_000:].max() < 1.05 * path[2_000]
     assert path[-1] < 0.95 * path[2_000]
     np.testing.assert_allclose(ol.eval_params(state, params), params, atol=1e-3)
+
+
+def test_it_is_safe_to_run_on_under_a_stage_that_moves_the_params_off_the_average():
+    tx = optax.chain(ol.leashed_adam(total_steps=2_000), optax.add_noise(1e-10, 0.0, key=0))
+    path = jnp.sqrt(jnp.mean((train(tx, 2_500)[2] - TARGET) ** 2, 1))
+    assert path[2_000:].max() < 1.05 * path[2_000]
 
 
 @pytest.mark.parametrize("total", [1, 30, 300])

@@ -1,4 +1,4 @@
-"""The guards in front of `tune_scale`'s base optimizer."""
+"""The guards around `tune_scale`'s bettor and its base optimizer."""
 
 import chex
 import jax
@@ -7,6 +7,7 @@ import optax
 import pytest
 
 import optax_leashed as ol
+from tests.test_averages import errors, train
 
 TARGET = jax.random.normal(jax.random.key(0), (10,))
 
@@ -52,3 +53,35 @@ def test_an_injected_hyperparameter_too_small_for_float16_still_trains():
     tx = optax.inject_hyperparams(ol.leashed_adam)(initial_wealth=1e-9)
     run = ol.play(tx, lambda t, w: w, start=jnp.ones(2, jnp.float16), steps=500)
     assert jnp.abs(run.params).max() < 0.1
+
+
+DECAY = optax.add_decayed_weights(-1e-3)
+WARM_UP = optax.scale_by_schedule(optax.linear_schedule(0, 1, 200))
+PUSHES = {
+    "faint decay": optax.add_decayed_weights(-1e-5),
+    "decay": DECAY,
+    "late decay": optax.conditionally_transform(DECAY, lambda t: t > 10),
+    "decay under a warm-up": optax.chain(DECAY, WARM_UP),
+    "faint noise": optax.add_noise(1e-8, 0.0, key=0),
+    "noise": optax.add_noise(1e-4, 0.0, key=0),
+}
+
+
+@pytest.mark.parametrize("push", PUSHES)
+@pytest.mark.parametrize("tx", [ol.leashed_adam(), ol.tune_scale(optax.adam(1.0))])
+def test_training_starts_under_a_later_stage_that_drowns_the_first_steps(tx, push):
+    def error(start):
+        target = 3 + TARGET
+        ended = train(optax.chain(tx, PUSHES[push]), target=target, start=start)
+        return errors(*ended, target)[0]
+
+    assert error(jnp.ones(10)) < 0.1 and error(jnp.zeros(10)) < 0.1
+
+
+def test_a_stage_that_lengthens_the_steps_is_not_taken_for_a_push():
+    def step_size(factor):
+        tx = optax.chain(ol.leashed_adam(), optax.scale(factor))
+        state = train(tx, 300, noise=0.003, target=1 + 0.01 * TARGET)[1]
+        return ol.diagnostics(state)["step_size"]
+
+    assert step_size(30.0) < 0.2 * step_size(1.0)

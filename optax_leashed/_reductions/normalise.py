@@ -45,10 +45,11 @@ def normalised(part: Part, *, slack: float = 10.0, forgetting: float = 8.0) -> P
         is_spike = size > slack * hint
         factor = ratio(root_size, jnp.where(is_spike, size, hint))
         factor = jnp.minimum(factor, jnp.finfo(factor.dtype).max)
+        path = feedback.path
         scaled = feedback.but(
             grads=GLOBAL.scale(factor, feedback.grads),
             size=factor * size,
-            path_slope=factor * jnp.asarray(feedback.path_slope),
+            path=path and path._replace(slope=factor * path.slope),
         )
         increment, inner = part.step(state.inner, scaled)
 

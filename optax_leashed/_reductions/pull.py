@@ -13,21 +13,27 @@ from optax_leashed._numerics.devices import Axes
 from optax_leashed._numerics.rounding import finite_part, refined, rounded, towards
 from optax_leashed._numerics.scalars import like, ratio, root
 from optax_leashed._numerics.trees import Tree, counter
-from optax_leashed._part import Feedback, Part, times
+from optax_leashed._part import Feedback, Part, Path, times
 
 # The pull is read from what the average leaves of the gap, so it must leave some.
 _LARGEST_WEIGHT = 0.5
+# The step size stays at its first value for about this long.
+_FIRST_STEPS = 5
+# Once this little of the gap is ours, the average is all but one point, and starts afresh.
+_JUMP = 0.25
 
 
 class PullState(NamedTuple):
     average: Tree  # of the params that `update` was given
     allowance: jax.Array  # the most of |params - average|**2 that our own updates explain
+    first_own_share: jax.Array  # the most of a gap that they explained at first; 0 if unknown
     # Params in half precision, with the digits that they round away. For wider ones it is the
     # integer 0: with `None`, `optax.tree.map_params` would refuse one layout or the other.
     fine_params: Tree
     # None unless `init` saw an infinite param, such as a masked logit: leaving them out is slow.
     has_infinities: jax.Array | None
     steps: jax.Array
+    last_jump: jax.Array  # the step from which the average counts
     inner: Any
 
 
@@ -61,6 +67,18 @@ def _steps_left(calls: jax.Array, total_steps: ArrayLike | None) -> jax.Array:
     return jnp.asarray(total_steps).astype(calls.dtype) - calls
 
 
+def _watch(
+    state: PullState, slope: jax.Array, own_share: jax.Array, has_gap: jax.Array
+) -> tuple[PullState, Path]:
+    """A jump is judged by the first steps, so that a stage that lengthens every step makes none."""
+    is_first = has_gap & (state.steps < _FIRST_STEPS)
+    first = jnp.maximum(state.first_own_share, jnp.where(is_first, own_share, 0))
+    usual = jnp.where(first > 0, first, 1)
+    last_jump = jnp.where(has_gap & (own_share < _JUMP * usual), state.steps, state.last_jump)
+    path = Path(slope, own_share, usual, last_jump > 0)
+    return state._replace(first_own_share=first, last_jump=last_jump), path
+
+
 def pulled(
     part: Part, power: float, interpolation: ArrayLike, total_steps: ArrayLike | None = None
 ) -> Part:
@@ -78,26 +96,30 @@ def pulled(
         return PullState(
             average=finite_part(params),
             allowance=GLOBAL.zeros(params),
+            first_own_share=GLOBAL.zeros(params),
             fine_params=counter(),
             has_infinities=counter() + 1 if _has_infinities(params) else None,
             steps=counter(),
+            last_jump=counter(),
             inner=part.init(params),
         )
 
     def step_from(params: Tree, state: PullState, feedback: Feedback) -> tuple[Tree, PullState]:
+        steps = optax.safe_increment(state.steps)
+        left = _steps_left(steps + feedback.skipped_steps, total_steps)
         found = squared_gap(params, state.average, feedback.axes)
         explained = root(ratio(state.allowance, jnp.where(found > state.allowance, found, 0), 1.0))
         slope = GLOBAL.inner(feedback.grads, optax.tree.sub(params, state.average), feedback.axes)
         slope = explained * jnp.nan_to_num(slope)
-        increment, inner = part.step(state.inner, feedback.but(params=params, path_slope=slope))
+        # Past the last step there is no gap of ours to compare a jump with.
+        state, path = _watch(state, slope, explained, (found > 0) & (left >= 0))
+        increment, inner = part.step(state.inner, feedback.but(params=params, path=path))
         if feedback.is_from_solver():
             # Momentum that points uphill would slow down beyond the minimum, and be stopped there.
             explained = jnp.where(slope > 0, 0, explained)
 
-        steps = optax.safe_increment(state.steps)
-        left = _steps_left(steps + feedback.skipped_steps, total_steps)
         share = 1 - like(interpolation, found)  # of the iterate in the params
-        rate = (power + 1) / (steps.astype(found.dtype) + power)
+        rate = (power + 1) / ((steps - state.last_jump).astype(found.dtype) + power)
         weight = jnp.minimum(jnp.where(left < 0, 1, rate / share), _LARGEST_WEIGHT)
         # Waiting for `slope` tells XLA that the old average is free to overwrite.
         move = weight + (1 - explained) * (1 - weight) + 0 * slope

@@ -1,6 +1,6 @@
 """A leashed bettor that learns the step size of a base optimizer."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from optax_leashed._learners.foreign import as_part
 from optax_leashed._numerics.blocks import GLOBAL
 from optax_leashed._numerics.scalars import like, ratio, root
 from optax_leashed._numerics.trees import Tree, counter
-from optax_leashed._part import Deferred, Feedback, Part, times
+from optax_leashed._part import Deferred, Feedback, Part, Path, times
 from optax_leashed._reductions.leash import leash
 
 # The best bet so far fades like (1 + t / _PATIENCE) ** -fading.
@@ -22,6 +22,9 @@ FADING = 0.5
 _RESIZE_EVERY = 4
 # On a loss with no minimum, the params and their leash would feed each other to overflow.
 _LONGEST = 1e6
+# Under this share of our own, a path's slope tells of whatever else moves the params.
+_AUDIBLE = 0.9
+_MARGIN = 5.0
 
 
 class StepSizeState(NamedTuple):
@@ -30,6 +33,18 @@ class StepSizeState(NamedTuple):
     steps: jax.Array
     bettor: Any
     base: Any
+
+
+def _shortest_audible(path: Path, first_step_size: jax.Array, radius: jax.Array) -> jax.Array:
+    """The step size under which our steps are lost in another stage's decay or noise, or else 0.
+
+    Such a push dwarfs the first steps, and so shows its size. A stage that merely lengthens the
+    updates hardly does, and must not be mistaken for one.
+    """
+    push = first_step_size * (1 / path.first_own_share - 1)
+    # A push that came later is of unknown size, so go as far as the leash first reaches.
+    cap = jnp.where(path.has_jumped, radius, radius * path.first_own_share)
+    return jnp.where(path.own_share < _AUDIBLE, jnp.maximum(_MARGIN * push, cap), 0)
 
 
 def with_step_size(
@@ -59,7 +74,8 @@ def with_step_size(
 
     def step(state: StepSizeState, feedback: Feedback) -> tuple[Tree, StepSizeState]:
         params = feedback.require_params("tune_scale")
-        slope = jnp.asarray(feedback.path_slope)
+        path = cast(Path, feedback.path)
+        slope = path.slope
         largest_slope = jnp.maximum(state.largest_slope, jnp.abs(slope))
         coin = ratio(slope, largest_slope)
         # The surrogate for the half-line: a negative step size must not win anything.
@@ -70,8 +86,9 @@ def with_step_size(
         reach = like(k, total) * root(ratio(total, GLOBAL.size(params, feedback.axes)))
         reach = like(jnp.fmin(jnp.fmax(reach, floor), _LONGEST), state.bettor.k)
         radius = jnp.where(state.steps % _RESIZE_EVERY == 0, reach, state.bettor.k)
-        # Steps that round to nothing leave no path to bet on, so they count as too short.
-        coin = jnp.where((slope == 0) & (feedback.size > 0) & (state.step_size < radius), -1, coin)
+        # Steps that round to nothing or are drowned leave no path to bet on: they are too short.
+        shortest = jnp.where(slope == 0, radius, _shortest_audible(path, floor, radius))
+        coin = jnp.where((feedback.size > 0) & (state.step_size < shortest), -1, coin)
         bet = feedback.but(grads=coin, size=jnp.abs(coin), axes=())
         _, bettor_state = bettor(radius).step(state.bettor, bet)
 
