@@ -5,9 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 
 from optax_leashed._numerics.leaves import is_inexact
-from optax_leashed._numerics.trees import Tree, narrow, same_layout
+from optax_leashed._numerics.trees import Tree, narrow, same_layout, widen
 from optax_leashed._reductions.averaging import AverageState
 from optax_leashed._reductions.dimension_free import DimensionFreeState
 from optax_leashed._reductions.pull import PullState
@@ -40,7 +41,11 @@ def eval_params(state: Any, params: Tree) -> Tree:
     for found in find_all(learner_states(state), AverageState | PullState | DimensionFreeState):
         if isinstance(found, DimensionFreeState):
             continue
-        mean = _mean(found, leaves_at(found.average, params, "params"))
+        if _is_flattened(found.average, params):
+            flat, unravel = ravel_pytree(widen(unwrapped(params)))
+            mean = unravel(_mean(found, flat))
+        else:
+            mean = _mean(found, leaves_at(found.average, params, "params"))
         for path, leaf in jax.tree.leaves_with_path(mean):
             if path in averages:
                 raise ValueError(
@@ -51,6 +56,15 @@ def eval_params(state: Any, params: Tree) -> Tree:
     if averages and (held := _numpyro_params(state, params)) is not None:
         averages = _if_unconstrained(averages, held, params)
     return jax.tree.unflatten(jax.tree.structure(params), (leaves | averages).values())
+
+
+def _is_flattened(average: Tree, params: Tree) -> bool:
+    """Under `optax.flatten`, the optimizer sees all the params as one vector."""
+    leaves = jax.tree.leaves(params)
+    are_real = all(is_inexact(leaf) and not jnp.iscomplexobj(leaf) for leaf in leaves)
+    if not are_real or getattr(params, "ndim", None) == 1:
+        return False
+    return getattr(average, "shape", None) == (sum(map(jnp.size, leaves)),)
 
 
 def _mean(state: AverageState | PullState, params: Tree) -> Tree:

@@ -185,6 +185,16 @@ def test_stacked_seeds_need_no_vmap(tx):
     )
 
 
+@every_average
+def test_flattened_params_get_their_shapes_back(tx):
+    def average(tx):
+        start = {"w": jnp.ones((2, 3)), "b": jnp.full((), 2.0)}
+        run = ol.play(tx, lambda t, params: params, start=start, steps=60)
+        return ol.eval_params(run.state, run.params)
+
+    chex.assert_trees_all_close(average(optax.flatten(tx)), average(tx), rtol=1e-4)
+
+
 def test_an_average_inside_a_factor_is_not_taken_for_that_of_the_params():
     tx = ol.dimension_free(ol.leash(ol.coin_betting()), ol.with_averaging(ol.unit_ball()))
     params, state, _ = train(tx, 20)
@@ -232,9 +242,10 @@ def test_the_params_end_as_the_result_and_it_is_safe_to_run_on(build):
     np.testing.assert_allclose(ol.eval_params(state, params), params, atol=1e-3)
 
 
-def test_it_is_safe_to_run_on_under_a_stage_that_moves_the_params_off_the_average():
-    tx = optax.chain(ol.leashed_adam(total_steps=2_000), optax.add_noise(1e-10, 0.0, key=0))
-    path = jnp.sqrt(jnp.mean((train(tx, 2_500)[2] - TARGET) ** 2, 1))
+def test_it_is_safe_to_run_on_after_something_moves_the_params_off_the_average():
+    touch = lambda t, w: jnp.where(t == 1_999, w + 1e-3, w)  # noqa: E731
+    visited = train(ol.leashed_adam(total_steps=2_000), 2_500, touch=touch)[2]
+    path = jnp.sqrt(jnp.mean((visited - TARGET) ** 2, 1))
     assert path[2_000:].max() < 1.05 * path[2_000]
 
 
