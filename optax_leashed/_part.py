@@ -54,6 +54,7 @@ class Path(NamedTuple):
     own_share: jax.Array  # of its length, what our own updates explain
     first_own_share: jax.Array  # the same in the first steps
     has_jumped: jax.Array  # whether the share has since been far under that
+    is_undone: jax.Array  # whether next to nothing is left of our updates
 
 
 @dataclasses.dataclass(frozen=True)

@@ -85,3 +85,12 @@ def test_a_stage_that_lengthens_the_steps_is_not_taken_for_a_push():
         return ol.diagnostics(state)["step_size"]
 
     assert step_size(30.0) < 0.2 * step_size(1.0)
+
+
+@pytest.mark.parametrize("slope", [1.0, -1.0])
+def test_training_starts_on_params_that_are_rounded_to_a_grid(slope):
+    """The first entry rounds to 0, which its average nears for ever and never reaches."""
+    start, target = jnp.array([1e-4, 1.0]), jnp.array([slope, 1.0])
+    snap = lambda t, w: jnp.round(w * 1024) / 1024  # noqa: E731
+    tx = ol.tune_scale(optax.adam(1.0))
+    assert errors(*train(tx, noise=0.0, touch=snap, target=target, start=start), target)[0] < 0.1

@@ -21,6 +21,7 @@ _LARGEST_WEIGHT = 0.5
 _FIRST_STEPS = 5
 # Once this little of the gap is ours, the average is all but one point, and starts afresh.
 _JUMP = 0.25
+_UNDONE = 1e-6  # of the squared gap that our updates would have made
 
 
 class PullState(NamedTuple):
@@ -68,14 +69,15 @@ def _steps_left(calls: jax.Array, total_steps: ArrayLike | None) -> jax.Array:
 
 
 def _watch(
-    state: PullState, slope: jax.Array, own_share: jax.Array, has_gap: jax.Array
+    state: PullState, found: jax.Array, slope: jax.Array, own_share: jax.Array, left: jax.Array
 ) -> tuple[PullState, Path]:
     """A jump is judged by the first steps, so that a stage that lengthens every step makes none."""
+    has_gap = (found > 0) & (left >= 0)  # past the last step, there is none of ours to go by
     is_first = has_gap & (state.steps < _FIRST_STEPS)
     first = jnp.maximum(state.first_own_share, jnp.where(is_first, own_share, 0))
     usual = jnp.where(first > 0, first, 1)
     last_jump = jnp.where(has_gap & (own_share < _JUMP * usual), state.steps, state.last_jump)
-    path = Path(slope, own_share, usual, last_jump > 0)
+    path = Path(slope, own_share, usual, last_jump > 0, found < _UNDONE * state.allowance)
     return state._replace(first_own_share=first, last_jump=last_jump), path
 
 
@@ -111,8 +113,7 @@ def pulled(
         explained = root(ratio(state.allowance, jnp.where(found > state.allowance, found, 0), 1.0))
         slope = GLOBAL.inner(feedback.grads, optax.tree.sub(params, state.average), feedback.axes)
         slope = explained * jnp.nan_to_num(slope)
-        # Past the last step there is no gap of ours to compare a jump with.
-        state, path = _watch(state, slope, explained, (found > 0) & (left >= 0))
+        state, path = _watch(state, found, slope, explained, left)
         increment, inner = part.step(state.inner, feedback.but(params=params, path=path))
         if feedback.is_from_solver():
             # Momentum that points uphill would slow down beyond the minimum, and be stopped there.

@@ -87,7 +87,8 @@ def with_step_size(
         reach = like(jnp.fmin(jnp.fmax(reach, floor), _LONGEST), state.bettor.k)
         radius = jnp.where(state.steps % _RESIZE_EVERY == 0, reach, state.bettor.k)
         # Steps that round to nothing or are drowned leave no path to bet on: they are too short.
-        shortest = jnp.where(slope == 0, radius, _shortest_audible(path, floor, radius))
+        is_still = (slope == 0) | path.is_undone
+        shortest = jnp.where(is_still, radius, _shortest_audible(path, floor, radius))
         coin = jnp.where((feedback.size > 0) & (state.step_size < shortest), -1, coin)
         bet = feedback.but(grads=coin, size=jnp.abs(coin), axes=())
         _, bettor_state = bettor(radius).step(state.bettor, bet)
