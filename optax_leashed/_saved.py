@@ -4,9 +4,9 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from optax_leashed._numerics.leaves import is_key
 from optax_leashed._numerics.trees import Tree
 from optax_leashed._search import is_variable
 
@@ -35,10 +35,6 @@ def _mismatch(where: str, problem: str) -> ValueError:
     )
 
 
-def _is_key(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
 def _array(model: Any, saved: Any, where: str) -> Any:
     if isinstance(saved, Mapping) and set(saved) == {"value"}:  # an NNX variable, from Orbax
         saved = saved["value"]
@@ -46,11 +42,11 @@ def _array(model: Any, saved: Any, where: str) -> Any:
         (saved,) = jax.tree.leaves(saved)
     if not hasattr(saved, "shape") and not np.isscalar(saved):
         raise _mismatch(where, f"should be an array, but is a {type(saved).__name__}")
-    if _is_key(model) and not _is_key(saved):
+    if is_key(model) and not is_key(saved):
         saved = jax.random.wrap_key_data(saved, impl=jax.random.key_impl(model))
     if np.shape(saved) != np.shape(model):
         raise _mismatch(where, f"has shape {np.shape(saved)}, but should have {np.shape(model)}")
-    if not isinstance(model, jax.Array) or _is_key(model):
+    if not isinstance(model, jax.Array) or is_key(model):
         return saved
     # Optax's own states may have widened since `init`, so the saved dtype stands.
     dtype = getattr(saved, "dtype", model.dtype)

@@ -19,12 +19,16 @@ def is_inexact(leaf: Any) -> bool:
     return isinstance(leaf, float | complex)
 
 
+def is_key(leaf: Any) -> bool:
+    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
 def numbers_only(tree: Tree) -> Tree:
     """`None` in place of each function, string and PRNG key."""
 
     def is_number(leaf: Any) -> bool:
         if hasattr(leaf, "dtype"):
-            return not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+            return not is_key(leaf)
         return isinstance(leaf, numbers.Number)
 
     return jax.tree.map(lambda leaf: leaf if is_number(leaf) else None, tree)
