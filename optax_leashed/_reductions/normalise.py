@@ -1,7 +1,7 @@
 """Algorithm 2 with a hint that forgets: shields a base optimizer from scale and from spikes."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from optax_leashed._numerics.blocks import GLOBAL
 from optax_leashed._numerics.scalars import ratio
 from optax_leashed._numerics.trees import Tree, counter
-from optax_leashed._part import Feedback, Part, count_if
+from optax_leashed._part import Feedback, Part, Path, count_if
 
 # The most that a step raises the hint: one that followed a spike would shrink later steps.
 _GROWTH = 1.2
@@ -45,11 +45,11 @@ def normalised(part: Part, *, slack: float = 10.0, forgetting: float = 8.0) -> P
         is_spike = size > slack * hint
         factor = ratio(root_size, jnp.where(is_spike, size, hint))
         factor = jnp.minimum(factor, jnp.finfo(factor.dtype).max)
-        path = feedback.path
+        path = cast(Path, feedback.path)
         scaled = feedback.but(
             grads=GLOBAL.scale(factor, feedback.grads),
             size=factor * size,
-            path=path and path._replace(slope=factor * path.slope),
+            path=path._replace(slope=factor * path.slope),
         )
         increment, inner = part.step(state.inner, scaled)
 
