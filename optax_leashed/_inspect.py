@@ -15,7 +15,7 @@ from optax_leashed._reductions.hints import HintState
 from optax_leashed._reductions.leash import LeashState
 from optax_leashed._reductions.normalise import NormaliseState
 from optax_leashed._reductions.step_size import StepSizeState
-from optax_leashed._search import find, find_all, learner_states, only
+from optax_leashed._states import find, find_all, learner_states, only
 
 
 def _largest(tree: Tree) -> jax.Array:

@@ -8,7 +8,7 @@ import numpy as np
 
 from optax_leashed._numerics.leaves import is_key
 from optax_leashed._numerics.trees import Tree
-from optax_leashed._search import is_variable
+from optax_leashed._states import is_variable
 
 Reader = Callable[[Any, Any, str], Any]
 

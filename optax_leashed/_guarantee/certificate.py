@@ -13,7 +13,7 @@ from optax_leashed._learners.unit_ball import BallState
 from optax_leashed._numerics.arguments import check_range
 from optax_leashed._numerics.blocks import COORDINATES, GLOBAL, Blocks
 from optax_leashed._numerics.trees import Tree, broadcast
-from optax_leashed._search import find, find_all, learner_states, leaves_at, only
+from optax_leashed._states import find, find_all, learner_states, leaves_at, only
 
 
 class Certificate(NamedTuple):

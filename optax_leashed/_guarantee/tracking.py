@@ -15,7 +15,7 @@ from optax_leashed._numerics.scalars import compensated_add, like, ratio
 from optax_leashed._numerics.trees import Tree, broadcast, counter, map_fields, widest_dtype
 from optax_leashed._part import Feedback, transformation
 from optax_leashed._reductions.leash import LeashState
-from optax_leashed._search import find, find_all, only
+from optax_leashed._states import find, find_all, only
 
 
 class Ledger(NamedTuple):
