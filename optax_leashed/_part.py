@@ -10,41 +10,10 @@ import optax
 from jax.typing import ArrayLike
 
 from optax_leashed._numerics.blocks import GLOBAL, Blocks
+from optax_leashed._numerics.compiler import in_place, or_zeros, skipping_unless
 from optax_leashed._numerics.devices import Axes
 from optax_leashed._numerics.leaves import lined_up, numbers_only, only_where
 from optax_leashed._numerics.trees import Tree, counter, narrow, real_dtypes, widen
-
-
-class Gate:
-    """Holds the state still on a step that is skipped.
-
-    The whole state passes the gate after the step, so a part may ignore it. But XLA must copy
-    an array whose old value is read after the new one is made. A part avoids that by passing a
-    large array through early, and working on from the result.
-    """
-
-    def __init__(self, is_open: jax.Array) -> None:
-        self._is_open = is_open
-        self._passed: dict[int, jax.Array] = {}
-
-    def choose(self, new: Tree, old: Tree) -> Tree:
-        return jax.tree.map(self._choose_leaf, new, old)
-
-    def or_zeros(self, increment: Tree) -> Tree:
-        return self.choose(increment, optax.tree.zeros_like(increment))
-
-    def _choose_leaf(self, new: Any, old: Any) -> jax.Array:
-        if id(new) in self._passed:
-            return new
-        if jnp.shape(new) != jnp.shape(old):
-            raise ValueError(
-                f"This step would turn state of shape {jnp.shape(old)} into {jnp.shape(new)}. "
-                "The gradients must have the shapes of the params that `init` was given."
-            )
-        if isinstance(old, jax.Array) and jnp.result_type(new) != old.dtype:
-            new = jnp.asarray(new, old.dtype)
-        chosen = jnp.where(self._is_open, new, old)
-        return self._passed.setdefault(id(chosen), chosen)
 
 
 class Path(NamedTuple):
@@ -65,7 +34,6 @@ class Feedback:
     size: Tree  # the gradient's dual norm (or a bound on it), one number a block
     params: Tree | None
     param_dtypes: Tree  # before widening; with no params, the gradients' own
-    gate: Gate
     skipped_steps: jax.Array  # before this one
     axes: Axes
     extra_args: Mapping[str, Any]
@@ -85,23 +53,6 @@ class Feedback:
         if self.params is None:
             raise ValueError(f"`{name}` reads the params: call `update(grads, state, params)`.")
         return self.params
-
-
-@dataclasses.dataclass(frozen=True)
-class Deferred:
-    """An increment still to be multiplied by a gain.
-
-    XLA writes an array that two kernels read to a temporary. Two multiples that share no costly
-    step are each computed where they are read.
-    """
-
-    times: Callable[[jax.Array], Tree]
-
-
-def times(gain: jax.Array, increment: Tree | Deferred) -> Tree:
-    if isinstance(increment, Deferred):
-        return increment.times(gain)
-    return GLOBAL.scale(gain, increment)
 
 
 @jax.tree_util.register_dataclass
@@ -183,23 +134,22 @@ def transformation(part: Part) -> optax.GradientTransformationExtraArgs:
         by_coordinate = part.blocks.granularity == "coordinate"
         witness = GLOBAL.sum(grads, axes) if by_coordinate else size
         finite = _all_finite((witness, hint, next_hint))
-        gate = Gate(finite)
         feedback = Feedback(
             grads,
             size,
             widen(params),
             dtypes,
-            gate,
             state.skipped_steps,
             axes,
             extra_args,
             hint,
             next_hint,
         )
-        increment, inner = part.step(state.inner, feedback)
-        return narrow(only_where(updates, gate.or_zeros(increment)), updates), LearnerState(
-            count_if(~finite, state.skipped_steps), gate.choose(inner, state.inner)
-        )
+        with skipping_unless(finite):
+            increment, inner = part.step(state.inner, feedback)
+            increment, inner = or_zeros(increment), in_place(inner, state.inner)
+        new = LearnerState(count_if(~finite, state.skipped_steps), inner)
+        return narrow(only_where(updates, increment), updates), new
 
     learner = Learner(init, update)
     learner.part = part

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from optax_leashed._numerics.blocks import GLOBAL
+from optax_leashed._numerics.compiler import in_place
 from optax_leashed._numerics.scalars import like, root
 from optax_leashed._numerics.trees import Tree, counter, widest_dtype
-from optax_leashed._part import Deferred, Feedback, Part
+from optax_leashed._part import Feedback, Part
 
 # Gradients arrive with entries of about 1, so this is relative to their size.
 _EPSILON = 1e-8
@@ -38,17 +38,12 @@ def rms_direction(b2: ArrayLike, weight_decay: ArrayLike, mask: Any) -> Part:
             state.rms,
             feedback.grads,
         )
-        rms = feedback.gate.choose(rms, state.rms)
-
-        def descent(gain: jax.Array) -> Tree:
-            grads = GLOBAL.scale(-gain, feedback.grads)
-            updates = jax.tree.map(lambda grad, rms: grad / (rms + _EPSILON), grads, rms)
-            if not decays:
-                return updates
+        rms = in_place(rms, state.rms)
+        descent = jax.tree.map(lambda grad, rms: -grad / (rms + _EPSILON), feedback.grads, rms)
+        if decays:
             params = feedback.require_params("leashed_adam")
-            decay = optax.add_decayed_weights(-gain * like(weight_decay, gain), mask)
-            return decay.update(updates, decay.init(params), params)[0]
-
-        return Deferred(descent), RmsState(rms, steps)
+            decay = optax.add_decayed_weights(-like(weight_decay, weight), mask)
+            descent = decay.update(descent, decay.init(params), params)[0]
+        return descent, RmsState(rms, steps)
 
     return Part("adam", init, step, has_point=False)

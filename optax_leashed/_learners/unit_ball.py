@@ -9,8 +9,9 @@ from jax.typing import ArrayLike
 
 from optax_leashed._numerics.arguments import check_range
 from optax_leashed._numerics.blocks import Blocks, conjugate
+from optax_leashed._numerics.compiler import power, shrunk_sum
 from optax_leashed._numerics.devices import branch
-from optax_leashed._numerics.scalars import compensated_add, like, power, ratio, root
+from optax_leashed._numerics.scalars import compensated_add, like, ratio, root
 from optax_leashed._numerics.trees import Tree, counter, widest_dtype
 from optax_leashed._part import Feedback, Part, transformation
 
@@ -44,25 +45,17 @@ class BallState(NamedTuple):
         )
 
 
-def _l2_step(
+def _squared_length_after(
     state: BallState, feedback: Feedback, blocks: Blocks, rate: jax.Array
-) -> tuple[Tree, Tree, jax.Array]:
-    """Finds the new length from scalars, which saves a pass over the params."""
+) -> jax.Array:
+    """|theta - rate g|**2 from scalars, so that it is known before theta is written."""
     known = branch(
         state.phase == 0,  # before rounding errors add up
         lambda: blocks.inner(state.dual, state.dual, feedback.axes),
         lambda: state.squared_length,
     )
     slope = blocks.inner(feedback.grads, state.dual, feedback.axes)
-    squared_length = jnp.maximum(known - 2 * rate * slope + (rate * feedback.size) ** 2, 0)
-    stretch = jnp.sqrt(jnp.maximum(squared_length, 1))
-
-    descent = blocks.scale(-rate, feedback.grads)
-    point = blocks.scale(1 / stretch, optax.tree.add(state.dual, descent))
-    point = feedback.gate.choose(point, state.dual)
-    # From the new point, so that it can overwrite the old one.
-    increment = optax.tree.add(descent, blocks.scale(1 - stretch, point))
-    return increment, point, jnp.minimum(squared_length, 1)
+    return jnp.maximum(known - 2 * rate * slope + (rate * feedback.size) ** 2, 0)
 
 
 def unit_ball(
@@ -116,11 +109,14 @@ def unit_ball(
         rate = ratio(root(ratio(2 * (like(index, squares) - 1), squares)), largest)
         phase = (state.phase + 1) % _REMEASURE_EVERY
         rest = (largest, squares, carry, phase, state.norm)
+        descent = blocks.scale(-rate, feedback.grads)
         if norm is None:
-            increment, point, squared_length = _l2_step(state, feedback, blocks, rate)
-            return increment, BallState(point, squared_length, *rest)
+            square = _squared_length_after(state, feedback, blocks, rate)
+            stretch = jnp.sqrt(jnp.maximum(square, 1))
+            increment, dual = shrunk_sum(state.dual, descent, stretch, blocks.scale)
+            return increment, BallState(dual, jnp.minimum(square, 1), *rest)
 
-        dual = optax.tree.sub(state.dual, blocks.scale(rate, feedback.grads))
+        dual = optax.tree.add(state.dual, descent)
         length = blocks.dual_norm(dual, feedback.axes)
         dual = blocks.scale(1 / jnp.maximum(length, 1), dual)
         new = BallState(dual, jnp.minimum(length, 1) ** 2, *rest)

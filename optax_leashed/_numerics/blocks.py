@@ -1,22 +1,19 @@
 """Norms and inner products over blocks of coordinates, safe from overflow and across devices."""
 
-import collections
 import dataclasses
 import math
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from optax_leashed._numerics.compiler import bundled, power, weighted_sum
 from optax_leashed._numerics.devices import Axes, branch, varying_axes
-from optax_leashed._numerics.scalars import like, power, ratio, root
+from optax_leashed._numerics.scalars import like, ratio, root
 from optax_leashed._numerics.trees import Tree, widest_dtype
 
 Granularity = Literal["global", "leaf", "coordinate"]
-
-_CROWD = 32
-_TINY = 1024
 
 
 def _copies(leaf: jax.Array, axes: Axes) -> int:
@@ -81,20 +78,7 @@ class Blocks:
         return self._norm(tree, None if self.p is None else conjugate(self.p, tree), axes)
 
     def _bundle(self, *trees: Tree) -> tuple[Tree, ...]:
-        """Stacks a crowd of tiny leaves of one type, which one kernel can then sum."""
-        if self.granularity != "global":
-            return trees
-        treedef: Any = jax.tree.structure(trees[0])
-        crowds = collections.defaultdict(list)
-        for row in zip(*map(treedef.flatten_up_to, trees), strict=True):
-            crowds[tuple(map(jax.typeof, row))].append(row)
-        rows = []
-        for crowd in crowds.values():
-            if len(crowd) >= _CROWD and crowd[0][0].size <= _TINY:
-                rows.append(tuple(jnp.stack(column) for column in zip(*crowd, strict=True)))
-            else:
-                rows.extend(crowd)
-        return tuple([row[i] for row in rows] for i in range(len(trees)))
+        return bundled(*trees) if self.granularity == "global" else trees
 
     def _add_up(self, sums: list[jax.Array], tree: Tree, axes: Axes) -> jax.Array:
         if not sums:
@@ -102,14 +86,7 @@ class Blocks:
         dtype = widest_dtype(tree)
         stacked = jnp.stack([value.astype(dtype) for value in sums])
         shares = jnp.array([1 / _copies(leaf, axes) for leaf in jax.tree.leaves(tree)], dtype)
-        if self.granularity == "leaf":
-            total = stacked * shares
-        else:
-            # Unlike a sum, a dot is not copied into every kernel that reads its result, which
-            # would make compile time quadratic in the number of leaves. The barrier keeps XLA
-            # from turning it back into a sum.
-            stacked = jax.lax.optimization_barrier(stacked)
-            total = jnp.dot(stacked, shares, precision=jax.lax.Precision.HIGHEST)
+        total = stacked * shares if self.granularity == "leaf" else weighted_sum(stacked, shares)
         return jax.lax.psum(total, axes) if axes else total
 
     def _norm(self, tree: Tree, index: ArrayLike | None, axes: Axes) -> Tree:

@@ -10,12 +10,6 @@ def ratio(top: ArrayLike, bottom: jax.Array, default: float = 0.0) -> jax.Array:
     return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), default)
 
 
-def power(base: jax.Array, exponent: ArrayLike) -> jax.Array:
-    """`base ** exponent` for a base of 0 or more, in a form that XLA vectorises on CPU."""
-    logarithm = jnp.log(jnp.where(base > 0, base, 1))
-    return jnp.where(base > 0, jnp.exp(like(exponent, base) * logarithm), 0)
-
-
 def root(square: jax.Array) -> jax.Array:
     """The square root, with a slope of 0 at 0."""
     return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))

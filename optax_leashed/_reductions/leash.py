@@ -10,7 +10,8 @@ from jax.typing import ArrayLike
 from optax_leashed._learners.foreign import as_part
 from optax_leashed._numerics.arguments import check_range
 from optax_leashed._numerics.blocks import COORDINATES
-from optax_leashed._numerics.scalars import compensated_add, like, power, ratio
+from optax_leashed._numerics.compiler import in_place, power
+from optax_leashed._numerics.scalars import compensated_add, like, ratio
 from optax_leashed._numerics.trees import Tree, counter, map_fields, widest_dtype
 from optax_leashed._part import Feedback, Part, transformation
 from optax_leashed._reductions.hints import checked_hint, hint_terms, truncate
@@ -113,7 +114,7 @@ def leash(
         new = LeashState(
             largest, *length, like(k, state.k), like(p, state.p), truncated_steps, inner_state
         )
-        new = feedback.gate.choose(new, state)
+        new = in_place(new, state)
         return optax.tree.sub(new.point(), state.point()), new
 
     return transformation(Part(f"leash({part.name})", init, step, COORDINATES, terms=terms))

@@ -9,11 +9,12 @@ import optax
 from jax.typing import ArrayLike
 
 from optax_leashed._numerics.blocks import GLOBAL
+from optax_leashed._numerics.compiler import after, in_place, or_zeros, unshared_difference
 from optax_leashed._numerics.devices import Axes
 from optax_leashed._numerics.rounding import finite_part, refined, rounded, towards
 from optax_leashed._numerics.scalars import like, ratio, root
 from optax_leashed._numerics.trees import Tree, counter
-from optax_leashed._part import Feedback, Part, Path, times
+from optax_leashed._part import Feedback, Part, Path
 
 # The pull is read from what the average leaves of the gap, so it must leave some.
 _LARGEST_WEIGHT = 0.5
@@ -39,8 +40,7 @@ class PullState(NamedTuple):
 
 
 def squared_gap(params: Tree, average: Tree, axes: Axes = ()) -> jax.Array:
-    # Reversed, since XLA would write a difference that two sums share to a temporary.
-    gap = optax.tree.sub(average, params)
+    gap = unshared_difference(params, average)
     return GLOBAL.inner(gap, gap, axes)
 
 
@@ -122,15 +122,14 @@ def pulled(
         share = 1 - like(interpolation, found)  # of the iterate in the params
         rate = (power + 1) / ((steps - state.last_jump).astype(found.dtype) + power)
         weight = jnp.minimum(jnp.where(left < 0, 1, rate / share), _LARGEST_WEIGHT)
-        # Waiting for `slope` tells XLA that the old average is free to overwrite.
-        move = weight + (1 - explained) * (1 - weight) + 0 * slope
-        average = feedback.gate.choose(towards(state.average, params, move, steps), state.average)
+        move = after(weight + (1 - explained) * (1 - weight), slope)
+        average = in_place(towards(state.average, params, move, steps), state.average)
 
         # The last step lands on the average. Later ones stay by it, and move it as far as ever.
         pull = jnp.where(left > 0, (1 - share) * weight / (1 - weight), -1)
         gain = jnp.where(left > 0, share, jnp.where(left == 0, 0, rate / weight))
         momentum = GLOBAL.scale(pull, optax.tree.sub(params, average))
-        updates = feedback.gate.or_zeros(optax.tree.add(times(gain, increment), momentum))
+        updates = or_zeros(optax.tree.add(GLOBAL.scale(gain, increment), momentum))
 
         # What was allowed and not used stays, so that a stage that only damps closes nothing.
         spare = (1 - weight) * jnp.where(state.allowance > found, state.allowance - found, 0)

@@ -12,7 +12,7 @@ from optax_leashed._learners.foreign import as_part
 from optax_leashed._numerics.blocks import GLOBAL
 from optax_leashed._numerics.scalars import like, ratio, root
 from optax_leashed._numerics.trees import Tree, counter
-from optax_leashed._part import Deferred, Feedback, Part, Path, times
+from optax_leashed._part import Feedback, Part, Path
 from optax_leashed._reductions.leash import leash
 
 # The best bet so far fades like (1 + t / _PATIENCE) ** -fading.
@@ -102,7 +102,7 @@ def with_step_size(
         direction, base_state = base.step(state.base, feedback)
         steps = optax.safe_increment(state.steps)
         return (
-            Deferred(lambda gain: times(gain * step_size * like(multiplier, slope), direction)),
+            GLOBAL.scale(step_size * like(multiplier, slope), direction),
             StepSizeState(step_size, largest_slope, steps, bettor_state, base_state),
         )
 
