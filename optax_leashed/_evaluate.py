@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
+from optax_leashed._heuristics.pull import PullState
 from optax_leashed._numerics.leaves import is_inexact
 from optax_leashed._numerics.trees import Tree, narrow, same_layout, widen
 from optax_leashed._reductions.averaging import AverageState
 from optax_leashed._reductions.dimension_free import DimensionFreeState
-from optax_leashed._reductions.pull import PullState
 from optax_leashed._states import find_all, learner_states, leaves_at, unwrapped
 
 # How far, for their size, the params may be from the sum of the updates through rounding alone.

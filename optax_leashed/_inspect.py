@@ -5,6 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from optax_leashed._heuristics.normalise import NormaliseState
+from optax_leashed._heuristics.step_size import StepSizeState
 from optax_leashed._learners.coin_betting import BettorState
 from optax_leashed._learners.foreign import ForeignState
 from optax_leashed._numerics.blocks import GLOBAL
@@ -13,8 +15,6 @@ from optax_leashed._numerics.trees import Tree
 from optax_leashed._part import LearnerState
 from optax_leashed._reductions.hints import HintState
 from optax_leashed._reductions.leash import LeashState
-from optax_leashed._reductions.normalise import NormaliseState
-from optax_leashed._reductions.step_size import StepSizeState
 from optax_leashed._states import find, find_all, learner_states, only
 
 

@@ -16,16 +16,6 @@ from optax_leashed._numerics.leaves import lined_up, numbers_only, only_where
 from optax_leashed._numerics.trees import Tree, counter, narrow, real_dtypes, widen
 
 
-class Path(NamedTuple):
-    """The way from the average to the params. Other stages may have made some of it."""
-
-    slope: jax.Array  # <g, params - average>
-    own_share: jax.Array  # of its length, what our own updates explain
-    first_own_share: jax.Array  # the same in the first steps
-    has_jumped: jax.Array  # whether the share has since been far under that
-    is_undone: jax.Array  # whether next to nothing is left of our updates
-
-
 @dataclasses.dataclass(frozen=True)
 class Feedback:
     """All that a part is told in one round. A reduction hands on a changed copy."""
@@ -40,14 +30,9 @@ class Feedback:
     hint: Tree | None = None  # h_t
     next_hint: Tree | None = None  # h_{t+1}
     excess: Tree | None = None  # from `constrain`: the proposed point less the played one
-    path: Path | None = None  # from `pulled`
 
     def but(self, **changes: Any) -> "Feedback":
         return dataclasses.replace(self, **changes)
-
-    def is_from_solver(self) -> bool:
-        """A solver, such as Optimistix's, has exact gradients, and stops at a short step."""
-        return {"grad", "value_fn"} <= self.extra_args.keys()
 
     def require_params(self, name: str) -> Tree:
         if self.params is None:

@@ -6,15 +6,12 @@ from typing import Any
 import optax
 from jax.typing import ArrayLike
 
+from optax_leashed._heuristics.rms import rms_direction
+from optax_leashed._heuristics.tuner import tuner
 from optax_leashed._learners.foreign import as_part
-from optax_leashed._learners.rms import rms_direction
 from optax_leashed._numerics.arguments import check_range
 from optax_leashed._part import transformation
-from optax_leashed._reductions.normalise import normalised
-from optax_leashed._reductions.pull import pulled
-from optax_leashed._reductions.step_size import with_step_size
 
-AVERAGE_POWER = 2.0
 INITIAL_WEALTH = 1e-6
 K = 0.01
 B1 = 0.8
@@ -76,8 +73,14 @@ def tune_scale(
         raise ValueError(
             f"`base` must have a learning rate to tune, like `optax.adam(1.0)`, not `{part.name}`."
         )
-    part = with_step_size(part, initial_wealth=initial_wealth, k=k, schedule=schedule)
-    return transformation(pulled(normalised(part), AVERAGE_POWER, interpolation, total_steps))
+    return tuner(
+        part,
+        initial_wealth=initial_wealth,
+        k=k,
+        interpolation=interpolation,
+        schedule=schedule,
+        total_steps=total_steps,
+    )
 
 
 def leashed_adam(

@@ -8,25 +8,19 @@ import optax
 import optax_leashed as ol
 from benchmarks.quality.train import Recipe
 from optax_leashed import _tuned
-from optax_leashed._learners.rms import rms_direction
-from optax_leashed._part import transformation
-from optax_leashed._reductions.normalise import normalised
-from optax_leashed._reductions.pull import pulled
-from optax_leashed._reductions.step_size import FADING, with_step_size
+from optax_leashed._heuristics.rms import rms_direction
+from optax_leashed._heuristics.tuner import tuner
 
 
 def _recipe(tx: optax.GradientTransformation) -> dict[str, Recipe]:
     return {"own": Recipe(lambda rate, steps: tx, ol.eval_params)}
 
 
-def _rebuilt(*, fading: float = FADING, **hint_options: float) -> dict[str, Recipe]:
+def _rebuilt(**constants: float) -> dict[str, Recipe]:
     """`leashed_adam`, with constants that are no option of it."""
-    part = rms_direction(_tuned.B2, 0.0, None)
-    part = with_step_size(
-        part, initial_wealth=_tuned.INITIAL_WEALTH, k=_tuned.K, schedule=1.0, fading=fading
-    )
-    part = pulled(normalised(part, **hint_options), _tuned.AVERAGE_POWER, _tuned.B1)
-    return _recipe(transformation(part))
+    base = rms_direction(_tuned.B2, 0.0, None)
+    defaults = {"initial_wealth": _tuned.INITIAL_WEALTH, "k": _tuned.K, "interpolation": _tuned.B1}
+    return _recipe(tuner(base, **defaults, **constants))
 
 
 def _last_or_averaged(build: Callable[[], optax.GradientTransformation]) -> dict[str, Recipe]:
