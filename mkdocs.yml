@@ -27,6 +27,7 @@ nav:
       - libraries.md
       - diagnostics.md
       - guarantee.md
+      - extending.md
       - sharding.md
       - checkpoints.md
   - How it works:

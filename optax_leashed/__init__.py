@@ -6,8 +6,9 @@ from optax_leashed._guarantee.promise import regret_bound
 from optax_leashed._guarantee.tracking import track_regret
 from optax_leashed._inspect import diagnostics
 from optax_leashed._learners.coin_betting import coin_betting
-from optax_leashed._learners.foreign import learner
+from optax_leashed._learners.foreign import as_part, learner
 from optax_leashed._learners.unit_ball import unit_ball
+from optax_leashed._part import Facts, Feedback, Part, reduction
 from optax_leashed._play import play
 from optax_leashed._proven import bounded, leashed
 from optax_leashed._reductions.averaging import with_averaging
@@ -19,6 +20,10 @@ from optax_leashed._tuned import leashed_adam, tune_scale
 from optax_leashed._upgrade import upgrade
 
 __all__ = [
+    "Facts",
+    "Feedback",
+    "Part",
+    "as_part",
     "bounded",
     "certificate",
     "coin_betting",
@@ -31,6 +36,7 @@ __all__ = [
     "leashed",
     "leashed_adam",
     "play",
+    "reduction",
     "regret_bound",
     "remove_hints",
     "track_regret",

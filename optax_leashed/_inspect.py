@@ -3,24 +3,10 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
-from optax_leashed._heuristics.normalise import NormaliseState
-from optax_leashed._heuristics.step_size import StepSizeState
-from optax_leashed._learners.coin_betting import BettorState
-from optax_leashed._learners.foreign import ForeignState
 from optax_leashed._numerics.blocks import GLOBAL
-from optax_leashed._numerics.scalars import ratio
-from optax_leashed._numerics.trees import Tree
 from optax_leashed._part import LearnerState
-from optax_leashed._reductions.hints import HintState
-from optax_leashed._reductions.leash import LeashState
-from optax_leashed._states import find, find_all, learner_states, only
-
-
-def _largest(tree: Tree) -> jax.Array:
-    peaks = [jnp.max(leaf, initial=0) for leaf in jax.tree.leaves(tree)]
-    return jnp.max(jnp.array(peaks), initial=0)
+from optax_leashed._states import OPTIMIZERS, find_all, learner_states, only, report
 
 
 def _all_skips(state: LearnerState) -> jax.Array:
@@ -44,6 +30,9 @@ def diagnostics(state: Any) -> dict[str, jax.Array]:
     | `truncated_steps` | steps in which a gradient was cut down |
     | `skipped_steps` | steps skipped for a NaN or an infinity |
 
+    A state of your own adds keys through a method `diagnostics()`. Where two parts share a key,
+    the outer one gives it, or else the first.
+
     Args:
         state: As in `eval_params`. It must hold one optimizer from this package.
 
@@ -53,25 +42,8 @@ def diagnostics(state: Any) -> dict[str, jax.Array]:
         >>> print(report["hint"], report["skipped_steps"], report["truncated_steps"])
         5.0 1 1
     """
-    outer = only(learner_states(state), "optax_leashed optimizers")
-    report = {"skipped_steps": _all_skips(outer)}
-    if (hints := find(outer, HintState) or find(outer, LeashState)) is not None:
-        report["hint"] = _largest(hints.largest_gradient)
-        report["truncated_steps"] = hints.truncated_steps
-    if (bettor := find(outer, BettorState)) is not None:
-        report["hint"] = _largest(bettor.hint)
-        report["wealth"] = GLOBAL.sum(jax.tree.map(jnp.exp, bettor.log_wealth))
-    if (leash := find(outer, LeashState)) is not None:
-        radius = leash.radius()
-        taut = jax.tree.map(
-            lambda w, b: (jnp.abs(w) > b).astype(b.dtype), leash.inner.point(), radius
-        )
-        report["leash_radius"] = _largest(radius)
-        report["leash_binds"] = ratio(GLOBAL.sum(taut), GLOBAL.size(taut))
-    if (front := find(outer, NormaliseState)) is not None:
-        report.update(hint=front.hint, truncated_steps=front.truncated_steps)
-    if (tuner := find(outer, StepSizeState)) is not None:
-        report["step_size"] = tuner.step_size
-    elif not any(part.position is None for part in find_all(outer, ForeignState)):
-        report["distance"] = GLOBAL.norm(outer.inner.point())
-    return report
+    outer = only(learner_states(state), OPTIMIZERS)
+    found = {"skipped_steps": _all_skips(outer)}
+    if hasattr(outer.inner, "point") and (point := outer.inner.point()) is not None:
+        found["distance"] = GLOBAL.norm(point)
+    return found | report(outer)

@@ -9,8 +9,8 @@ from jax.typing import ArrayLike
 from optax_leashed._learners.coin_betting import coin_betting
 from optax_leashed._learners.unit_ball import unit_ball
 from optax_leashed._numerics.arguments import check_range
-from optax_leashed._numerics.blocks import Granularity
-from optax_leashed._reductions.centring import centred
+from optax_leashed._numerics.blocks import Granularity, named_blocks
+from optax_leashed._reductions.centring import constrain_centred
 from optax_leashed._reductions.constrain import constrain
 from optax_leashed._reductions.dimension_free import dimension_free
 from optax_leashed._reductions.hints import remove_hints
@@ -52,10 +52,7 @@ def leashed(
         >>> print(f"{run.params:.0f}")
         300
     """
-    if granularity not in ("global", "leaf", "coordinate"):
-        raise ValueError(
-            f'`granularity` must be "global", "leaf" or "coordinate", got {granularity!r}.'
-        )
+    named_blocks(granularity, "granularity")
     bettor = coin_betting(initial_wealth=initial_wealth, alpha=alpha, restart_factor=restart_factor)
     magnitude = leash(bettor, k=k, p=p, initial_hint=initial_hint)
     if granularity == "coordinate":
@@ -94,8 +91,10 @@ def bounded(
         >>> print(ol.play(tx, costs, start=jnp.ones(3) / 3).iterates[-1].round(1))
         [0. 1. 0.]
     """
-    inner = dimension_free(coin_betting(initial_wealth=initial_wealth, alpha=alpha), unit_ball())
     if adapt_to_curvature:
-        inner = centred(inner)
+        inner = constrain_centred(projection, initial_wealth=initial_wealth, alpha=alpha)
+    else:
+        bettor = coin_betting(initial_wealth=initial_wealth, alpha=alpha)
+        inner = constrain(dimension_free(bettor, unit_ball()), projection)
     # Truncation goes outermost, or its price would grow with the unprojected point.
-    return remove_hints(constrain(inner, projection), initial_hint=initial_hint)
+    return remove_hints(inner, initial_hint=initial_hint)

@@ -9,6 +9,7 @@ from optax_leashed._numerics.trees import Tree, widen
 from optax_leashed._part import LearnerState
 
 State = TypeVar("State")
+OPTIMIZERS = "optax_leashed optimizers"
 
 
 def is_variable(node: Any) -> bool:
@@ -47,9 +48,34 @@ def find_all(tree: Tree, kind: type[State] | UnionType) -> list[State]:
     return [node for node in nodes if isinstance(node, kind)]
 
 
-def find(tree: Tree, kind: type[State]) -> State | None:
-    found = find_all(tree, kind)
-    return only(found, "optax_leashed optimizers") if found else None
+def children(node: Tree) -> list[Tree]:
+    top = iter([False])
+    return jax.tree.leaves(node, is_leaf=lambda _: next(top, True))
+
+
+def nested_states(tree: Tree, kind: type[State] | UnionType) -> list[State]:
+    """Every node of this type, however deep, but for those inside a foreign optimizer."""
+    found = [node for node in find_all(tree, kind | LearnerState) if isinstance(node, kind)]
+    return [each for node in found for each in (node, *nested_states(children(node), kind))]
+
+
+def report(tree: Tree) -> dict[str, jax.Array]:
+    """What the states in `tree` say of themselves. An outer one overrules, as does an earlier."""
+
+    def speaks(node: Any) -> bool:
+        return isinstance(node, LearnerState) or callable(getattr(type(node), "diagnostics", None))
+
+    found: dict[str, jax.Array] = {}
+    optimizers: list[dict[str, jax.Array]] = []
+    for state in filter(speaks, jax.tree.leaves(tree, is_leaf=speaks)):
+        said = report(children(state))
+        if isinstance(state, LearnerState):
+            only([said, *(other for other in optimizers if other.keys() & said)], OPTIMIZERS)
+            optimizers.append(said)
+        else:
+            said |= state.diagnostics()
+        found = said | found
+    return found
 
 
 def learner_states(state: Tree) -> list[LearnerState]:

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from optax_leashed._heuristics.rms import rms_direction
 from optax_leashed._heuristics.tuner import tuner
-from optax_leashed._learners.foreign import as_part
+from optax_leashed._learners.foreign import part_of
 from optax_leashed._numerics.arguments import check_range
 from optax_leashed._part import transformation
 
@@ -68,8 +68,10 @@ def tune_scale(
         schedule = check_range("schedule", schedule, at_least=0)
     if total_steps is not None:
         total_steps = check_range("total_steps", total_steps, at_least=1, below=2**31)
-    part = as_part(base, "base", needs_point=False)
-    if part.needs_hints or part.terms:
+    part = part_of(base, "base", needs_point=False)
+    held = part._traits
+    is_ours = held.is_vector or held.is_unbounded or held.is_constrained or held.truncates
+    if part.needs_hints or is_ours or held.average_power is not None:
         raise ValueError(
             f"`base` must have a learning rate to tune, like `optax.adam(1.0)`, not `{part.name}`."
         )

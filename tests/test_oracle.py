@@ -162,7 +162,7 @@ def assert_follows(actual, expected, tolerance):
 @pytest.mark.parametrize("name", CASES | CONSTRAINED)
 def test_follows_the_oracle(name, precision):
     (tx, build), (dtype, tolerance) = (CASES | CONSTRAINED)[name], precision
-    hints = NEXT_HINTS if tx.part.needs_hints else None
+    hints = NEXT_HINTS if ol.as_part(tx).needs_hints else None
     start = as_tree(START, dtype) if name in CONSTRAINED else None
     run = ol.play(tx, as_tree(GRADS, dtype), start=start, next_hints=hints)
     assert_follows(np.hstack(run.iterates), o.iterates(build(), GRADS, hints), tolerance)

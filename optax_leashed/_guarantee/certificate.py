@@ -7,24 +7,19 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from optax_leashed._guarantee.bounds import Facts, bound
 from optax_leashed._guarantee.tracking import Ledger, TrackedState
-from optax_leashed._learners.unit_ball import BallState
+from optax_leashed._guarantee.witness import has_one_first_hint
 from optax_leashed._numerics.arguments import check_range
-from optax_leashed._numerics.blocks import COORDINATES, GLOBAL, Blocks
+from optax_leashed._numerics.blocks import GLOBAL
 from optax_leashed._numerics.trees import Tree, broadcast
-from optax_leashed._states import find, find_all, learner_states, leaves_at, only
+from optax_leashed._part import Facts
+from optax_leashed._states import find_all, learner_states, leaves_at, only
 
 
 class Certificate(NamedTuple):
     regret: jax.Array
     bound: jax.Array
     excess_loss: jax.Array
-
-
-def _blocks(tracked: TrackedState) -> Blocks:
-    ball = find(tracked.inner, BallState)
-    return COORDINATES if ball is None else ball.blocks()
 
 
 def certificate(
@@ -37,7 +32,7 @@ def certificate(
     """What was this run's linearised regret, and what did the theory promise?
 
     Ask about one `comparator`, or about the worst one within `radius` of the start. It works
-    under `jit` and `vmap`. Under `bounded`, the promise covers feasible comparators only.
+    under `jit` and `vmap`. Under `constrain`, the promise covers feasible comparators only.
 
     Args:
         state: A state that holds one `track_regret`, however chained or wrapped.
@@ -66,8 +61,15 @@ def certificate(
     if (radius is None) == (comparator is None):
         raise ValueError("Pass either `radius=` or `comparator=`.")
     tracked = only(found, "tracked optimizers")
-    blocks, total, ledger = _blocks(tracked), tracked.gradient_sum.value, tracked.ledger
-    scatter = tracked.scatter
+    if (recipe := getattr(tracked, "recipe", None)) is None:
+        raise ValueError(
+            "This state has lost its bound: pass it through `upgrade(state, tx, params)`."
+        )
+    blocks, bound = recipe.blocks(tracked.terms), recipe.bound(tracked.terms)
+    total, ledger, scatter = tracked.gradient_sum.value, tracked.ledger, tracked.scatter
+    is_exact = not recipe.truncates or has_one_first_hint(
+        tracked.inner, ledger.hint, recipe.needs_hints
+    )
     off_mean: Any  # how far the comparator is from the mean of the points played
 
     if radius is not None:
@@ -87,12 +89,24 @@ def certificate(
         off_mean = scatter and GLOBAL.norm(optax.tree.sub(scatter.mean, offset))
 
     def block_bound(r: jax.Array, *fields: jax.Array) -> jax.Array:
-        at, steps = Ledger(*fields), tracked.steps.astype(r.dtype)
-        spread = at.squares * (scatter.variance + off_mean**2) if scatter else jnp.zeros_like(r)
-        is_void = jnp.isinf(at.reach)
-        reach = jnp.where(is_void, 0, at.reach)
-        facts = Facts(steps, at.first_hint, at.hint, at.norms, at.squares, reach, spread)
-        return jnp.where(is_void, jnp.inf, bound(tracked.terms, facts, r))
+        at = Ledger(*fields)
+        is_void, hint = jnp.isinf(at.reach), jnp.where(at.hint > 0, at.hint, 1)
+        facts = Facts(
+            steps=tracked.steps.astype(r.dtype),
+            hint=hint,
+            first_hint=jnp.where(at.first_hint > 0, at.first_hint, hint),
+            norms=at.norms,
+            squares=at.squares,
+            reach=jnp.where(is_void, 0, at.reach),
+            _leaf_sizes=[leaf.size for leaf in jax.tree.leaves(total)],
+            _is_first_hint_exact=is_exact,
+            _scatter=scatter and scatter.variance + off_mean**2,
+        )
+        promised = bound(recipe.placed(facts), r)
+        # Before the first hint there is no theorem to speak of, and no need of one.
+        has_stood_still = (at.first_hint == 0) & (at.loss == 0) & ~jnp.isinf(promised)
+        promised = jnp.where(has_stood_still, at.hint * r * at.norms, promised)
+        return jnp.where(is_void | jnp.isnan(promised), jnp.inf, promised)
 
     regret = GLOBAL.sum(optax.tree.add(ledger.loss, gain))
     promised = GLOBAL.sum(jax.tree.map(block_bound, distance, *ledger))

@@ -1,45 +1,17 @@
-"""Which optimizers carry a proof, and what it promises before a run."""
-
-from typing import Any
+"""What a proof promises before a run."""
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from optax_leashed._guarantee.bounds import Facts, bound
+from optax_leashed._guarantee.record import proven_part
 from optax_leashed._numerics.arguments import check_range
+from optax_leashed._numerics.leaves import numbers_only
 from optax_leashed._numerics.scalars import ratio
-from optax_leashed._part import Part
-
-_HINTED_PRODUCT = "dimension_free(coin_betting, unit_ball)"
-_AS_PRINTED = "dimension_free(leash(coin_betting), unit_ball, as_printed)"
-_PROVEN = (
-    "coin_betting",
-    "unit_ball",
-    "remove_hints(coin_betting)",
-    "leash(coin_betting)",
-    "dimension_free(leash(coin_betting), unit_ball)",
-    _AS_PRINTED,
-    f"remove_hints(constrain({_HINTED_PRODUCT}))",
-    f"remove_hints(constrain(centred({_HINTED_PRODUCT})))",
-)
-
-
-def proven_part(tx: Any) -> Part:
-    part = getattr(tx, "part", None)
-    if not isinstance(part, Part):
-        raise ValueError(
-            "No regret bound is known for a transformation from outside optax_leashed. For a "
-            "chain, pass its last stage alone: `optax.chain(..., track_regret(leashed()))`."
-        )
-    if part.name not in _PROVEN:
-        raise ValueError(
-            f"No regret bound is known for `{part.name}`: treat it as a heuristic. The proofs "
-            "cover `leashed`, `bounded`, `unit_ball`, and `coin_betting` alone or under `leash` "
-            "or `remove_hints`, each with or without `with_averaging`."
-        )
-    return part
+from optax_leashed._numerics.trees import Tree, widen
+from optax_leashed._part import Facts
+from optax_leashed._part.facts import UNKNOWN_FIRST_HINT, UNKNOWN_REACH
 
 
 def regret_bound(
@@ -50,6 +22,7 @@ def regret_bound(
     max_gradient: ArrayLike,
     first_gradient: ArrayLike | None = None,
     max_distance: ArrayLike | None = None,
+    params: Tree | None = None,
 ) -> jax.Array:
     """The most regret that `tx` can suffer against any point within `radius` of its start.
 
@@ -58,14 +31,15 @@ def regret_bound(
     one block: add them up. It works under `jit`, and elementwise on arrays.
 
     Args:
-        tx: An optimizer with a proof. Any other raises a `ValueError`.
-        radius: The comparator's distance from the start. Under `bounded`, it must be feasible.
+        tx: A stack whose parts all have proofs. Any other raises a `ValueError` that says why.
+        radius: The comparator's distance from the start. Under `constrain`, it must be feasible.
         steps: The number of rounds.
         max_gradient: A bound on each gradient's dual norm; for `coin_betting`, the last hint.
         first_gradient: The norm of the first gradient that is not 0; for `coin_betting`, the
             first hint. Needed unless `tx` has an `initial_hint`, which `as_printed` must have.
         max_distance: The furthest a point played can be from the start. Needed by `bounded`
             and `remove_hints`, which have no leash.
+        params: A tree like the params. Needed where `constrain` joins several blocks into one.
 
     Examples:
         >>> promise = ol.regret_bound(
@@ -74,30 +48,29 @@ def regret_bound(
         >>> print(f"{promise / 10**6:.2f} a step")
         0.31 a step
     """
-    part = proven_part(tx)
-    terms = part.terms
-    if part.name == _AS_PRINTED and "initial_hint" not in terms:
-        raise ValueError(
-            "With `as_printed=True`, the first hint is an inner product that can be far under the "
-            "first gradient's norm. Give `leash` an `initial_hint`, or use `track_regret`."
-        )
+    part, bound = proven_part(tx)
     given = {"radius": radius, "steps": steps, "max_gradient": max_gradient}
-    first = terms.get("initial_hint", first_gradient if "alpha" in terms else max_gradient)
-    if first is None:
-        raise ValueError("This bound depends on the first hint: pass `first_gradient=`.")
-    if max_distance is None and "truncates" in terms and "k" not in terms:
-        raise ValueError("With no leash, this bound needs `max_distance=`.")
     for name, value in {**given, "max_distance": max_distance}.items():
         if value is not None and getattr(value, "ndim", 0) == 0:
             check_range(name, value, at_least=0)
-    if getattr(first, "ndim", 0) == 0:
-        check_range("first_gradient", first, above=0)
+    initial_hint, first = part._traits.initial_hint, UNKNOWN_FIRST_HINT
+    if first_gradient is not None:
+        has_hints = part.needs_hints or part._traits.truncates
+        if has_hints and initial_hint is None and getattr(first_gradient, "ndim", 0) == 0:
+            check_range("first_gradient", first_gradient, above=0)
+        first = jnp.asarray(first_gradient, float)
 
     r, rounds, largest = (jnp.asarray(value, float) for value in given.values())
-    first, hint = jnp.asarray(first, float), jnp.maximum(first, largest)
-    reach = terms["k"] * rounds ** terms["p"] if "k" in terms else max_distance
-    reach = jnp.asarray(0 if reach is None else reach, float)
-    size = ratio(largest, hint)
-    squares = rounds * size**2
-    facts = Facts(rounds, first, hint, rounds * size, squares, reach, squares * (reach + r) ** 2)
-    return bound(terms, facts, r)
+    hint = jnp.maximum(largest, first if initial_hint is None else initial_hint)
+    size, leaves = ratio(largest, hint), jax.tree.leaves(numbers_only(params))
+    facts = Facts(
+        steps=rounds,
+        hint=jnp.where(hint > 0, hint, 1),
+        first_hint=first,
+        norms=rounds * size,
+        squares=rounds * size**2,
+        reach=UNKNOWN_REACH if max_distance is None else jnp.asarray(max_distance, float),
+        _leaf_sizes=None if params is None else [x.size for x in jax.eval_shape(widen, leaves)],
+    )
+    promised = bound(facts, r)
+    return jnp.where(hint > 0, jnp.where(jnp.isnan(promised), jnp.inf, promised), 0)

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 
 from optax_leashed._numerics.blocks import GLOBAL
 from optax_leashed._numerics.scalars import ratio
-from optax_leashed._part import Feedback, count_if
+from optax_leashed._numerics.trees import count_if
+from optax_leashed._part import Feedback
 
 # The most that a step raises the hint: one that followed a spike would shrink later steps.
 _GROWTH = 1.2
@@ -21,6 +22,9 @@ class NormaliseState(NamedTuple):
     steps: jax.Array
     truncated_steps: jax.Array
     inner: Any
+
+    def diagnostics(self) -> dict[str, jax.Array]:
+        return {"hint": self.hint, "truncated_steps": self.truncated_steps}
 
 
 def normaliser(

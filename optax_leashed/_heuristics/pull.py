@@ -95,7 +95,7 @@ def watch(
     found = squared_gap(feedback.params, state.average, feedback.axes)
     own_share = root(ratio(state.allowance, jnp.where(found > state.allowance, found, 0), 1.0))
     gap = optax.tree.sub(feedback.params, state.average)
-    slope = own_share * jnp.nan_to_num(GLOBAL.inner(feedback.grads, gap, feedback.axes))
+    slope = own_share * jnp.nan_to_num(feedback.dot(feedback.grads, gap))
 
     has_gap = (found > 0) & (left >= 0)  # past the last step, there is none of ours to go by
     is_first = has_gap & (state.steps < _FIRST_STEPS)

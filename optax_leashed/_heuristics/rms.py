@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from optax_leashed._numerics.compiler import in_place
 from optax_leashed._numerics.scalars import like, root
 from optax_leashed._numerics.trees import Tree, counter, widest_dtype
-from optax_leashed._part import Feedback, Part
+from optax_leashed._part import Feedback, NoProof, Part, Traits, required_params
 
 # Gradients arrive with entries of about 1, so this is relative to their size.
 _EPSILON = 1e-8
@@ -41,9 +41,11 @@ def rms_direction(b2: ArrayLike, weight_decay: ArrayLike, mask: Any) -> Part:
         rms = in_place(rms, state.rms)
         descent = jax.tree.map(lambda grad, rms: -grad / (rms + _EPSILON), feedback.grads, rms)
         if decays:
-            params = feedback.require_params("leashed_adam")
+            params = required_params(feedback, "leashed_adam")
             decay = optax.add_decayed_weights(-like(weight_decay, weight), mask)
             descent = decay.update(descent, decay.init(params), params)[0]
         return descent, RmsState(rms, steps)
 
-    return Part("adam", init, step, has_point=False)
+    return Part(
+        "adam", init, step, NoProof("Adam is a heuristic"), _traits=Traits(lacks_point=True)
+    )

@@ -34,6 +34,9 @@ class StepSizeState(NamedTuple):
     bettor: Any
     base: Any
 
+    def diagnostics(self) -> dict[str, jax.Array]:
+        return {"step_size": self.step_size}
+
 
 def _shortest_audible(path: Path, first: jax.Array, radius: jax.Array) -> jax.Array:
     """The step size under which our steps are lost in another stage's decay or noise, or else 0.
@@ -49,7 +52,7 @@ def _shortest_audible(path: Path, first: jax.Array, radius: jax.Array) -> jax.Ar
 
 def _bettor(initial_wealth: ArrayLike, radius: ArrayLike) -> Part:
     tx = leash(coin_betting(initial_wealth=initial_wealth), k=radius, initial_hint=1.0)
-    return as_part(tx, "bettor")
+    return as_part(tx)
 
 
 def first_step_size(params: Tree, initial_wealth: ArrayLike, base: Any) -> StepSizeState:
@@ -78,7 +81,7 @@ def next_step_size(
     coin = jnp.where((state.bettor.inner.point() < 0) & (coin > 0), 0, coin)
 
     floor = like(initial_wealth, slope)
-    total = GLOBAL.inner(params, params, feedback.axes)
+    total = feedback.dot(params, params)
     reach = like(k, total) * root(ratio(total, GLOBAL.size(params, feedback.axes)))
     reach = like(jnp.fmin(jnp.fmax(reach, floor), _LONGEST), state.bettor.k)
     radius = jnp.where(state.steps % _RESIZE_EVERY == 0, reach, state.bettor.k)
@@ -86,7 +89,7 @@ def next_step_size(
     is_still = (slope == 0) | path.is_undone
     shortest = jnp.where(is_still, radius, _shortest_audible(path, floor, radius))
     coin = jnp.where((feedback.size > 0) & (state.step_size < shortest), -1, coin)
-    bet = feedback.but(grads=coin, size=jnp.abs(coin), axes=())
+    bet = feedback.but(grads=coin, axes=())
     _, bettor = _bettor(initial_wealth, radius).step(state.bettor, bet)
 
     best = state.step_size * (1 - fading / (state.steps.astype(slope.dtype) + _PATIENCE))

@@ -12,7 +12,7 @@ from optax_leashed._numerics.blocks import GLOBAL
 from optax_leashed._numerics.rounding import finite_part, refined, rounded
 from optax_leashed._numerics.scalars import like
 from optax_leashed._numerics.trees import Tree, counter
-from optax_leashed._part import Feedback, Part, transformation
+from optax_leashed._part import Feedback, NoProof, Part, Traits, required_params, transformation
 
 
 def _with_fine_params(state: PullState, dtypes: Tree) -> PullState:
@@ -55,7 +55,7 @@ def tuner(
         return updates, state._replace(inner=hints._replace(inner=bets._replace(base=base_state)))
 
     def step(state: PullState, feedback: Feedback) -> tuple[Tree, PullState]:
-        params, dtypes = feedback.require_params("tune_scale"), feedback.param_dtypes
+        params, dtypes = required_params(feedback, "tune_scale"), feedback.param_dtypes
         if state.has_infinities is not None:
             params = finite_part(params)
         if getattr(state.fine_params, "dtype", None) == jnp.int32:
@@ -67,7 +67,6 @@ def tuner(
         updates = optax.tree.sub(jax.tree.map(rounded, fine, dtypes), params)
         return updates, state._replace(fine_params=fine)
 
-    name, terms = f"tune_scale({base.name})", {"average_power": AVERAGE_POWER}
-    return transformation(
-        Part(name, init, step, has_point=False, terms=terms, fit_to_dtypes=_with_fine_params)
-    )
+    traits = Traits(lacks_point=True, average_power=AVERAGE_POWER, fit_to_dtypes=_with_fine_params)
+    gap = NoProof("`tune_scale` is a heuristic")
+    return transformation(Part(f"tune_scale({base.name})", init, step, gap, _traits=traits))

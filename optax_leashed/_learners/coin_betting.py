@@ -1,18 +1,23 @@
-"""Algorithm 1: coin betting with hints."""
+"""Algorithm 1 and Theorem 1: coin betting with hints."""
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from optax_leashed._learners.ons import Ons, ons_step
+from optax_leashed._learners.ons import BETA, Ons, ons_step
 from optax_leashed._numerics.arguments import check_range
-from optax_leashed._numerics.blocks import COORDINATES
+from optax_leashed._numerics.blocks import COORDINATES, GLOBAL
 from optax_leashed._numerics.scalars import like, ratio
-from optax_leashed._numerics.trees import Tree, broadcast, map_fields
-from optax_leashed._part import Feedback, Part, transformation
+from optax_leashed._numerics.trees import Tree, broadcast, largest_entry, map_fields
+from optax_leashed._part import Facts, Feedback, Part, Traits, proof, transformation
+from optax_leashed._part.facts import with_first_hint
+
+KAPPA = 1 / (2 * BETA)
 
 
 class BettorState(NamedTuple):
@@ -28,11 +33,69 @@ class BettorState(NamedTuple):
     def point(self) -> Tree:
         return jax.tree.map(_bet, self.fraction, self.log_wealth)
 
+    def diagnostics(self) -> dict[str, jax.Array]:
+        wealth = GLOBAL.sum(jax.tree.map(jnp.exp, self.log_wealth))
+        return {"hint": largest_entry(self.hint), "wealth": wealth}
+
 
 def _bet(fraction: jax.Array, log_wealth: jax.Array) -> jax.Array:
     # With no leash, a lucky run outgrows any float. The bet saturates, and so stays finite.
     ceiling = 0.69 * (jnp.finfo(log_wealth.dtype).maxexp - 2)
     return fraction * jnp.exp(jnp.minimum(log_wealth, ceiling))
+
+
+class Logs(NamedTuple):
+    """Logarithms of the bettor's constants, in units of H, each on its worse side."""
+
+    epsilon: jax.Array
+    alpha: jax.Array
+    growth: jax.Array  # of 1 + V / alpha
+    floor: jax.Array  # of a = epsilon (1 + V / alpha)**-kappa
+
+
+def constants(facts: Facts, initial_wealth: ArrayLike, alpha: ArrayLike) -> Logs:
+    least = jnp.log(facts.first_hint) - jnp.log(facts.hint)
+    most = least if facts._is_first_hint_exact else 0
+    log_wealth, log_alpha = jnp.log(initial_wealth), jnp.log(alpha)
+    growth = jax.nn.softplus(jnp.log(facts.squares) - (log_alpha + 2 * least))
+    return Logs(
+        log_wealth + most, log_alpha + 2 * most, growth, log_wealth + least - KAPPA * growth
+    )
+
+
+def _theorem_1(
+    facts: Facts,
+    r: jax.Array,
+    *,
+    initial_wealth: ArrayLike,
+    alpha: ArrayLike,
+    initial_hint: ArrayLike | None,
+    restart_factor: ArrayLike | None,
+) -> jax.Array:
+    """epsilon + r max(8 H (ln(8 H r / a) - 1), 2 sqrt(V' ln(1 + 4 V' r^2 / a^2))), as corrected."""
+    facts = with_first_hint(facts, initial_hint)
+    if restart_factor is not None:
+        return _over_epochs(facts, r, initial_wealth, alpha, restart_factor)
+    logs = constants(facts, initial_wealth, alpha)
+    padded = facts.squares + 2 * BETA * jnp.exp(logs.alpha)  # V'
+    log_gain = jnp.log(r) - logs.floor
+    linear = 8 * (math.log(8) + log_gain - 1)
+    root = 2 * jnp.sqrt(padded * jax.nn.softplus(jnp.log(4 * padded) + 2 * log_gain))
+    return facts.hint * (jnp.exp(logs.epsilon) + r * jnp.where(r > 0, jnp.maximum(linear, root), 0))
+
+
+def _over_epochs(
+    facts: Facts, r: jax.Array, initial_wealth: ArrayLike, alpha: ArrayLike, factor: ArrayLike
+) -> jax.Array:
+    """Theorem 1 summed over the epochs between restarts, whose hints grow geometrically."""
+    log_factor, log_steps = jnp.log(factor), jnp.log(jnp.maximum(facts.steps, 1))
+    log_n = jax.nn.softplus(log_steps + 2 * log_factor - jnp.log(alpha))
+    epochs = 1 + jnp.ceil(log_steps / (2 * log_factor))
+    log_gain = jnp.log(r) - jnp.log(initial_wealth)
+    first = jnp.maximum(0, math.log(8) + log_factor + log_gain + KAPPA * log_n)
+    second = jax.nn.softplus(jnp.log(4 * alpha) + (1 + 2 * KAPPA) * log_n + 2 * log_gain)
+    spread = jnp.sqrt(epochs * facts.squares) + 2 * (1 + jnp.sqrt(alpha))
+    return facts.hint * (2 * initial_wealth + r * (24 * first + 2 * jnp.sqrt(second) * spread))
 
 
 def coin_betting(
@@ -71,13 +134,12 @@ def coin_betting(
     """
     initial_wealth = check_range("initial_wealth", initial_wealth, above=0)
     alpha = check_range("alpha", alpha, above=0)
-    terms = {"initial_wealth": initial_wealth, "alpha": alpha}
     if initial_hint is not None:
         initial_hint = check_range("initial_hint", initial_hint, above=0)
-        terms["initial_hint"] = initial_hint
     if restart_factor is not None:
         restart_factor = check_range("restart_factor", restart_factor, at_least=2)
-        terms["restart_factor"] = restart_factor
+    options = {"initial_hint": initial_hint, "restart_factor": restart_factor}
+    theorem = Partial(_theorem_1, initial_wealth=initial_wealth, alpha=alpha, **options)
 
     def fresh(hint: jax.Array) -> BettorState:
         return BettorState(
@@ -119,6 +181,8 @@ def coin_betting(
         new = map_fields(play_round, state, feedback.grads, *hints)
         return optax.tree.sub(new.point(), state.point()), new
 
-    return transformation(
-        Part("coin_betting", init, step, COORDINATES, needs_hints=True, terms=terms)
+    bound, traits = (
+        proof("coin_betting", theorem, needs_hints=True),
+        Traits(is_unbounded=True, initial_hint=initial_hint),
     )
+    return transformation(Part("coin_betting", init, step, bound, COORDINATES, True, traits))

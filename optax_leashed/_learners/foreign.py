@@ -7,12 +7,23 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_leashed._numerics.blocks import GLOBAL
+from optax_leashed._numerics.blocks import Granularity, named_blocks
 from optax_leashed._numerics.devices import Axes
-from optax_leashed._numerics.trees import Tree
-from optax_leashed._part import Feedback, Part, transformation
+from optax_leashed._numerics.trees import Tree, broadcast
+from optax_leashed._part import (
+    Bound,
+    Facts,
+    Feedback,
+    NoProof,
+    Part,
+    Traits,
+    proof,
+    transformation,
+)
+from optax_leashed._part.facts import UNKNOWN_FIRST_HINT, with_first_hint
+from optax_leashed._part.proof import Theorem
 
-FOREIGN = "an optimizer from elsewhere"
+_FOREIGN = "an optimizer from elsewhere"
 
 
 class ForeignState(NamedTuple):
@@ -37,7 +48,7 @@ def _update(tx: Any, state: ForeignState, feedback: Feedback) -> tuple[Tree, Any
     return tx.update(feedback.grads, state.inner, feedback.params, **feedback.extra_args, **given)
 
 
-def as_part(
+def part_of(
     tx: Any,
     argument: str,
     *,
@@ -46,7 +57,7 @@ def as_part(
 ) -> Part:
     """The part inside `tx`, or else one whose point is the projected sum of its updates."""
     own = getattr(tx, "part", None)
-    if isinstance(own, Part) and (own.has_point or not needs_point):
+    if isinstance(own, Part) and not (own._traits.lacks_point and needs_point):
         return own
     tx = checked(tx, argument)
 
@@ -60,7 +71,36 @@ def as_part(
         position = project(optax.tree.add(state.position, updates), feedback.axes)
         return optax.tree.sub(position, state.position), ForeignState(position, inner)
 
-    return Part(FOREIGN, init, step, GLOBAL, has_point=needs_point)
+    if isinstance(own, Part):
+        gap = proof(own.name, None, [own._bound])
+    else:
+        gap = NoProof(f"`{argument}` is {_FOREIGN}, to which only `learner` can give one")
+    return Part(_FOREIGN, init, step, gap, _traits=Traits(lacks_point=not needs_point))
+
+
+def as_part(tx: optax.GradientTransformation) -> Part:
+    """Opens a transformation, so that a `reduction` can drive it.
+
+    Any will do. The point of one from outside this package is the sum of its updates, unless
+    `learner` says better.
+
+    Examples:
+        >>> ol.as_part(ol.coin_betting()).needs_hints
+        True
+    """
+    return part_of(tx, "inner")
+
+
+def _by_block(hint: Tree | None, feedback: Feedback) -> Tree | None:
+    size = feedback.size
+    return None if hint is None else jax.tree.map(jnp.full_like, size, broadcast(hint, size))
+
+
+def _theorem(facts: Facts, r: jax.Array, given: Bound) -> jax.Array:
+    if given.needs_hints:
+        return given(with_first_hint(facts, None), r)
+    # It never sees `size`, which under `dimension_free` is far from that of its gradient.
+    return given(facts.but(first_hint=UNKNOWN_FIRST_HINT), r)
 
 
 def learner(
@@ -68,6 +108,8 @@ def learner(
     point: Callable[[Any], Tree],
     *,
     needs_hints: bool = False,
+    bound: Theorem | None = None,
+    granularity: Granularity | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Makes a learner of your own stackable under the reductions.
 
@@ -83,6 +125,14 @@ def learner(
             measured from where the params started, so it is 0 after `init`.
         needs_hints: Whether `tx.update` must be given `hint=`, a bound on this gradient, and
             `next_hint=`, a bound on the next. Both are 0 until a gradient is not.
+        bound: Your theorem, for `certificate` and `regret_bound`, which take it on trust.
+            `bound(facts, r)` gives the most regret of one block against any comparator within
+            `r` of the start, on any run within those `Facts`. It may assume that no gradient
+            is beyond the largest hint so far. The point must be 0 until a gradient is not.
+            Bind hyperparameters with `jax.tree_util.Partial`, so that they may be traced.
+        granularity: What a block is, which `bound` needs said: `"coordinate"` for a
+            one-dimensional learner that runs on each entry, or `"leaf"` or `"global"` (the
+            default) for one in the l_2 norm. It then gets one hint a block.
 
     Examples:
         >>> def update(grads, total, params=None):
@@ -96,6 +146,14 @@ def learner(
     tx = checked(tx, "tx")
     if not callable(point):
         raise TypeError(f"`point` must be a function of the state, got {point!r}.")
+    given = proof("learner", bound, needs_hints=needs_hints)
+    whole = proof("learner", _theorem, [given], needs_hints=needs_hints)
+    if bound is not None and granularity is None:
+        raise ValueError(
+            'Say what `bound` is about: `granularity="coordinate"` for a one-dimensional learner, '
+            'or `"global"` for one in the l_2 norm of all params.'
+        )
+    blocks = named_blocks(granularity or "global", "granularity")
 
     def init(params: Tree) -> ForeignState:
         inner = tx.init(params)
@@ -103,8 +161,12 @@ def learner(
         return ForeignState(jax.tree.map(jnp.copy, point(inner)), inner)
 
     def step(state: ForeignState, feedback: Feedback) -> tuple[Tree, ForeignState]:
+        if granularity is not None:
+            hint, next_hint = (_by_block(h, feedback) for h in (feedback.hint, feedback.next_hint))
+            feedback = feedback.but(hint=hint, next_hint=next_hint)
         _, inner = _update(tx, state, feedback)
         position = point(inner)
         return optax.tree.sub(position, state.position), ForeignState(position, inner)
 
-    return transformation(Part("learner", init, step, needs_hints=needs_hints))
+    traits = Traits(is_vector=granularity in ("global", "leaf"))
+    return transformation(Part("learner", init, step, whole, blocks, needs_hints, traits))

@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from optax_leashed._numerics.arguments import check_range
@@ -13,7 +14,7 @@ from optax_leashed._numerics.compiler import power, shrunk_sum
 from optax_leashed._numerics.devices import branch
 from optax_leashed._numerics.scalars import compensated_add, like, ratio, root
 from optax_leashed._numerics.trees import Tree, counter, widest_dtype
-from optax_leashed._part import Feedback, Part, transformation
+from optax_leashed._part import Facts, Feedback, Part, Traits, proof, transformation
 
 _REMEASURE_EVERY = 64
 
@@ -56,6 +57,11 @@ def _squared_length_after(
     )
     slope = blocks.inner(feedback.grads, state.dual, feedback.axes)
     return jnp.maximum(known - 2 * rate * slope + (rate * feedback.size) ** 2, 0)
+
+
+def _theorem(facts: Facts, r: jax.Array, *, norm: ArrayLike) -> jax.Array:
+    """2 sqrt(2 V / (p - 1)), inside the ball."""
+    return jnp.where(r <= 1, facts.hint * 2 * jnp.sqrt(2 * facts.squares / (norm - 1)), jnp.inf)
 
 
 def unit_ball(
@@ -122,4 +128,7 @@ def unit_ball(
         new = BallState(dual, jnp.minimum(length, 1) ** 2, *rest)
         return optax.tree.sub(new.point(), state.point()), new
 
-    return transformation(Part("unit_ball", init, step, blocks, terms={"norm": index}))
+    bound = proof("unit_ball", Partial(_theorem, norm=index))
+    return transformation(
+        Part("unit_ball", init, step, bound, blocks, _traits=Traits(is_vector=True))
+    )

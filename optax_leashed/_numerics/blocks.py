@@ -23,8 +23,7 @@ def _copies(leaf: jax.Array, axes: Axes) -> int:
     return math.prod(jax.lax.axis_size(axis) for axis in tracked if axis not in cut)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Blocks:
     """How coordinates are grouped, and the l_p norm inside a group (`None` for l_2).
 
@@ -34,6 +33,15 @@ class Blocks:
 
     granularity: Granularity = "global"
     p: ArrayLike | None = None
+
+    def __str__(self) -> str:
+        whole = "all params" if self.granularity == "global" else f"each {self.granularity}"
+        return whole if self.p is None else f"{whole} in an l_p norm"
+
+    def same_as(self, other: "Blocks") -> bool:
+        are_numbers = isinstance(self.p, int | float) and isinstance(other.p, int | float)
+        same_norm = self.p == other.p if are_numbers else self.p is other.p
+        return self.granularity == other.granularity and bool(same_norm)
 
     def zeros(self, tree: Tree) -> Tree:
         if self.granularity == "coordinate":
@@ -128,6 +136,14 @@ class Blocks:
         )
         total = self.sum(terms, axes)
         return peak * power(total, 1 / like(index, total)) + 0 * total
+
+
+def named_blocks(granularity: Granularity, argument: str) -> Blocks:
+    if granularity not in ("global", "leaf", "coordinate"):
+        raise ValueError(
+            f'`{argument}` must be "global", "leaf" or "coordinate", got {granularity!r}.'
+        )
+    return Blocks(granularity)
 
 
 def conjugate(p: ArrayLike, tree: Tree) -> jax.Array:

@@ -15,6 +15,11 @@ def root(square: jax.Array) -> jax.Array:
     return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
 
 
+def least_positive(left: jax.Array, right: jax.Array) -> jax.Array:
+    """Of two numbers that are not negative; 0 only if both are."""
+    return jnp.where((left > 0) & (right > 0), jnp.minimum(left, right), jnp.maximum(left, right))
+
+
 def like(value: ArrayLike, other: jax.Array) -> jax.Array:
     return jnp.asarray(value, other.dtype)
 

@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import optax
 
 Tree = Any
 Fields = TypeVar("Fields", bound=tuple[Any, ...])
@@ -55,6 +56,16 @@ def same_layout(left: Tree, right: Tree, is_leaf: Callable[[Any], bool] | None =
 
 def counter() -> jax.Array:
     return jnp.zeros((), jnp.int32)
+
+
+def count_if(condition: jax.Array, count: jax.Array) -> jax.Array:
+    return jnp.where(condition, optax.safe_increment(count), count)
+
+
+def largest_entry(tree: Tree) -> jax.Array:
+    """Of entries that are not negative."""
+    peaks = [jnp.max(leaf, initial=0) for leaf in jax.tree.leaves(tree)]
+    return jnp.max(jnp.array(peaks), initial=0)
 
 
 def broadcast(value: Tree, tree: Tree) -> Tree:

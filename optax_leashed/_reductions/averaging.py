@@ -1,6 +1,5 @@
 """Online-to-batch: a running average of the params that training visited."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -8,11 +7,12 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from optax_leashed._learners.foreign import as_part
+from optax_leashed._learners.foreign import part_of
 from optax_leashed._numerics.arguments import check_range
 from optax_leashed._numerics.rounding import finite_part, rounded, towards
 from optax_leashed._numerics.trees import Tree, counter, widest_dtype
-from optax_leashed._part import Feedback, transformation
+from optax_leashed._part import Feedback, reduction, with_traits
+from optax_leashed._part.proof import unchanged
 
 
 class AverageState(NamedTuple):
@@ -51,8 +51,8 @@ def with_averaging(
         [0. 1. 2. 3. 4.] 2.0
     """
     power = check_range("power", power, at_least=0)
-    part = as_part(inner, "inner", needs_point=False)
-    if "average_power" in part.terms:
+    part = part_of(inner, "inner", needs_point=False)
+    if part._traits.average_power is not None:
         raise ValueError(f"`{part.name}` already keeps an average: call `eval_params` on it.")
 
     def init(params: Tree) -> AverageState:
@@ -73,9 +73,8 @@ def with_averaging(
         expected = jax.tree.map(_applied, params, increment, feedback.param_dtypes)
         return increment, AverageState(average, expected, unseen_steps, steps, inner_state)
 
-    # Averaging changes no iterate, so the part keeps its name and its guarantee.
-    terms = {**part.terms, "average_power": power}
-    return transformation(dataclasses.replace(part, init=init, step=step, terms=terms))
+    tx = reduction("with_averaging", part, init, step, bound=unchanged)
+    return with_traits(tx, average_power=power)
 
 
 def _applied(param: jax.Array, increment: jax.Array, dtype: Any) -> jax.Array:

@@ -12,7 +12,19 @@ from optax_leashed._numerics.blocks import GLOBAL
 from optax_leashed._numerics.devices import branch
 from optax_leashed._numerics.scalars import ratio
 from optax_leashed._numerics.trees import Tree, counter
-from optax_leashed._part import Feedback, Part, transformation
+from optax_leashed._part import (
+    Bound,
+    Facts,
+    Feedback,
+    NoProof,
+    reduction,
+    required_params,
+    with_traits,
+)
+from optax_leashed._part.facts import UNKNOWN_REACH
+from optax_leashed._part.proof import keeps_private_facts
+
+Projection = Callable[[Tree], Tree]
 
 
 class ConstrainState(NamedTuple):
@@ -31,12 +43,12 @@ def _outward_normal(excess: Tree, played: Tree, feedback: Feedback) -> Tree:
     )
     # Coordinates that the projection left alone add no error, however large they are.
     moved = jax.tree.map(lambda e, w: jnp.where(e != 0, w, 0), excess, played)
-    distance = GLOBAL.norm(excess, feedback.axes)
-    outside = distance > 4 * resolution * GLOBAL.norm(moved, feedback.axes)
+    distance = feedback.norm(excess)
+    outside = distance > 4 * resolution * feedback.norm(moved)
     return GLOBAL.scale(jnp.where(outside, ratio(1, distance), 0), excess)
 
 
-def _step_that_lands(params: Tree, target: Tree, project: Callable[[Tree], Tree]) -> Tree:
+def _step_that_lands(params: Tree, target: Tree, project: Projection) -> Tree:
     """`target - params`, one float further in wherever adding it back would round outside."""
     step = optax.tree.sub(target, params)
     landed = optax.tree.add(params, step)
@@ -50,8 +62,49 @@ def _step_that_lands(params: Tree, target: Tree, project: Callable[[Tree], Tree]
     return jax.tree.map(nudge, step, optax.tree.sub(project(landed), landed))
 
 
+def checked_projection(projection: Projection) -> Projection:
+    if not callable(projection):
+        raise TypeError(f"`projection` must be a function of the params, got {projection!r}.")
+
+    def project(tree: Tree) -> Tree:
+        if not jax.tree.leaves(tree):
+            return tree
+        projected = projection(tree)
+        shapes, expected = (jax.tree.map(jnp.shape, t) for t in (projected, tree))
+        if shapes != expected:
+            raise ValueError(f"`projection` must keep the shapes {expected}, but gave {shapes}.")
+        return optax.tree.cast_like(projected, tree)
+
+    return project
+
+
+def constrained_step(
+    state: ConstrainState,
+    feedback: Feedback,
+    project: Projection,
+    inner_step: Callable[[Any, Feedback], tuple[Tree, Any]],
+) -> tuple[Tree, ConstrainState]:
+    params = required_params(feedback, "constrain")
+    played = branch(state.steps == 0, lambda: project(params), lambda: params)
+    normal = _outward_normal(state.excess, played, feedback)
+    grads = optax.tree.add(feedback.grads, GLOBAL.scale(feedback.size, normal))
+    increment, inner = inner_step(state.inner, feedback.but(grads=optax.tree.scale(0.5, grads)))
+    wanted = optax.tree.add(played, optax.tree.add(state.excess, increment))
+    target = project(wanted)
+    new = ConstrainState(optax.tree.sub(wanted, target), optax.safe_increment(state.steps), inner)
+    return _step_that_lands(params, target, project), new
+
+
+@keeps_private_facts
+def _theorem(facts: Facts, r: jax.Array, inner: Bound) -> jax.Array:
+    """<g, w - u> is at most twice <inner's gradient, z - u>, for any u in the set."""
+    # Until the first gradient, z is the start and n is 0.
+    first = facts.first_hint if inner.needs_hints else facts.first_hint / 2
+    return 2 * inner(facts.but(first_hint=first, reach=UNKNOWN_REACH), r)
+
+
 def constrain(
-    inner: optax.GradientTransformation, projection: Callable[[Tree], Tree]
+    inner: optax.GradientTransformation, projection: Projection
 ) -> optax.GradientTransformationExtraArgs:
     """Plays the projection of what `inner` wants, and steers `inner` back towards the set.
 
@@ -77,40 +130,15 @@ def constrain(
         >>> print(run.iterates.min(), run.iterates[-1].round(1))
         0.0 [2. 0.]
     """
-    part = as_part(inner, "inner")
-    if not callable(projection):
-        raise TypeError(f"`projection` must be a function of the params, got {projection!r}.")
-
-    def project(tree: Tree) -> Tree:
-        if not jax.tree.leaves(tree):
-            return tree
-        projected = projection(tree)
-        shapes, expected = (jax.tree.map(jnp.shape, t) for t in (projected, tree))
-        if shapes != expected:
-            raise ValueError(f"`projection` must keep the shapes {expected}, but gave {shapes}.")
-        return optax.tree.cast_like(projected, tree)
+    part, project = as_part(inner), checked_projection(projection)
 
     def init(params: Tree) -> ConstrainState:
         return ConstrainState(optax.tree.zeros_like(params), counter(), part.init(params))
 
     def step(state: ConstrainState, feedback: Feedback) -> tuple[Tree, ConstrainState]:
-        params = feedback.require_params("constrain")
-        played = branch(state.steps == 0, lambda: project(params), lambda: params)
-        normal = _outward_normal(state.excess, played, feedback)
-        grads = optax.tree.add(feedback.grads, GLOBAL.scale(feedback.size, normal))
-        grads = optax.tree.scale(0.5, grads)
-        size = part.blocks.dual_norm(grads, feedback.axes)
-        increment, inner_state = part.step(
-            state.inner, feedback.but(grads=grads, size=size, excess=state.excess)
-        )
-        wanted = optax.tree.add(played, optax.tree.add(state.excess, increment))
-        target = project(wanted)
-        excess = optax.tree.sub(wanted, target)
-        new = ConstrainState(excess, optax.safe_increment(state.steps), inner_state)
-        return _step_that_lands(params, target, project), new
+        return constrained_step(state, feedback, project, part.step)
 
-    terms = {**part.terms, "constrained": 1.0}
-    # The proof needs the inner learner and the projection to share the global l_2 norm.
-    euclidean = part.blocks.granularity == "global" and part.blocks.p is None
-    name = f"constrain({part.name}{'' if euclidean else ' in another norm'})"
-    return transformation(Part(name, init, step, GLOBAL, part.needs_hints, terms=terms))
+    nested = NoProof("a `constrain` inside another takes the outer one's points for its own")
+    bound = nested if part._traits.is_constrained else _theorem
+    tx = reduction("constrain", part, init, step, bound=bound, blocks="global")
+    return with_traits(tx, is_constrained=True)

@@ -1,29 +1,63 @@
 """Algorithm 4: how far, times which way."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import optax
 
-from optax_leashed._learners.foreign import as_part
+from optax_leashed._learners.foreign import part_of
+from optax_leashed._learners.unit_ball import BallState
 from optax_leashed._numerics.blocks import GLOBAL, Blocks
 from optax_leashed._numerics.devices import Axes
 from optax_leashed._numerics.trees import Tree, real_dtypes
-from optax_leashed._part import Feedback, Part, transformation
+from optax_leashed._part import Bound, Facts, Feedback, NoProof, reduction, with_traits
+from optax_leashed._part.facts import UNKNOWN_FIRST_HINT, UNKNOWN_REACH
+from optax_leashed._part.proof import Theorem, keeps_private_facts
+
+_ROUNDING = 1e-4
 
 
 class DimensionFreeState(NamedTuple):
     magnitude: Any  # the learner of x, one number a block
     direction: Any  # the learner of y
 
+    def _blocks(self, p: Any = None) -> Blocks:
+        return Blocks("leaf" if self.magnitude.point().ndim else "global", p)
+
     def point(self) -> Tree:
-        distance = self.magnitude.point()
-        blocks = Blocks("leaf" if distance.ndim else "global")
-        return blocks.scale(distance, self.direction.point())
+        return self._blocks().scale(self.magnitude.point(), self.direction.point())
+
+    def has_left_the_ball(self, p: Any, axes: Axes) -> jax.Array:
+        """Nothing holds a direction of the user's own in it, yet the theorem needs that."""
+        if isinstance(self.direction, BallState):
+            return jnp.array(False)
+        return jnp.any(self._blocks(p).norm(self.direction.point(), axes) > 1 + _ROUNDING)
 
 
 def _onto_unit_ball(point: Tree, axes: Axes) -> Tree:
     return GLOBAL.scale(1 / jnp.maximum(GLOBAL.norm(point, axes), 1), point)
+
+
+@keeps_private_facts
+def _theorem(facts: Facts, r: jax.Array, magnitude: Theorem, direction: Bound) -> jax.Array:
+    """<g, x y - u> = <g, y> (x - |u|) + |u| <g, y - u / |u|>."""
+    one = jnp.ones_like(r)
+    return magnitude(facts, r) + r * direction(facts.but(reach=one), one)
+
+
+@keeps_private_facts
+def _theorem_as_printed(
+    facts: Facts, r: jax.Array, magnitude: Bound, direction: Bound
+) -> jax.Array:
+    """The magnitude's sizes are |<g, y>|, of which |g| says only how large they can be."""
+
+    def on_slopes(facts: Facts, r: jax.Array) -> jax.Array:
+        first = {} if magnitude.needs_hints else {"first_hint": UNKNOWN_FIRST_HINT}
+        return magnitude(facts.but(reach=UNKNOWN_REACH, **first), r)
+
+    return _theorem(facts, r, on_slopes, direction)
 
 
 def dimension_free(
@@ -54,14 +88,14 @@ def dimension_free(
         >>> print(run.iterates[-1].round(2))
         [ 3. -4.]
     """
-    how_far = as_part(magnitude, "magnitude")
-    which_way = as_part(direction, "direction", project=_onto_unit_ball)
-    if "norm" in how_far.terms:
+    how_far = part_of(magnitude, "magnitude")
+    which_way = part_of(direction, "direction", project=_onto_unit_ball)
+    if how_far._traits.is_vector:
         raise ValueError(
             f"`magnitude` must be one-dimensional, like `leash(coin_betting())`, not "
             f"`{how_far.name}`. The order is `dimension_free(magnitude, direction)`."
         )
-    if which_way.needs_hints or "initial_wealth" in which_way.terms or "k" in which_way.terms:
+    if which_way.needs_hints or which_way._traits.is_unbounded:
         raise ValueError(
             f"`direction` must stay in the unit ball with no hints, which `{which_way.name}` does "
             "not. Use `unit_ball()` or an Optax optimizer; wrap a hinted learner of your own in "
@@ -78,7 +112,12 @@ def dimension_free(
         size = jnp.abs(slope) if as_printed else feedback.size
         # Every device now holds the same scalars, so there are no axes left to sum over.
         scalar_feedback = feedback.but(
-            grads=slope, size=size, params=x, param_dtypes=real_dtypes(x), axes=()
+            grads=slope,
+            size=size,
+            params=x,
+            param_dtypes=real_dtypes(x),
+            axes=(),
+            _blocks=how_far.blocks,
         )
         x_increment, magnitude_state = how_far.step(state.magnitude, scalar_feedback)
         y_increment, direction_state = which_way.step(
@@ -89,7 +128,11 @@ def dimension_free(
         )
         return increment, DimensionFreeState(magnitude_state, direction_state)
 
-    option = ", as_printed" if as_printed and not how_far.needs_hints else ""
-    name = f"dimension_free({how_far.name}, {which_way.name}{option})"
-    terms = {"norm": 2.0, **how_far.terms, **which_way.terms}
-    return transformation(Part(name, init, step, blocks, how_far.needs_hints, terms=terms))
+    bound: Theorem | NoProof = _theorem_as_printed if as_printed else _theorem
+    if how_far._traits.is_constrained or which_way._traits.is_constrained:
+        bound = NoProof("`constrain` in a factor may shut out a comparator's length or direction")
+    # Each block of the ball is one coordinate to the magnitude.
+    is_scalar = how_far.blocks.granularity == "coordinate" or blocks.granularity == "global"
+    factors = [dataclasses.replace(how_far, blocks=blocks) if is_scalar else how_far, which_way]
+    tx = reduction("dimension_free", factors, init, step, bound=bound, blocks=blocks)
+    return with_traits(tx, is_vector=True)

@@ -1,4 +1,4 @@
-"""Algorithm 2: makes up hints, and truncates the gradients that break them."""
+"""Algorithm 2 and Theorem 2: makes up hints, and truncates the gradients that break them."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -6,14 +6,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from optax_leashed._learners.foreign import as_part
 from optax_leashed._numerics.arguments import check_range
 from optax_leashed._numerics.blocks import GLOBAL, Blocks
 from optax_leashed._numerics.scalars import like, ratio
-from optax_leashed._numerics.trees import Tree, counter
-from optax_leashed._part import Feedback, Part, count_if, transformation
+from optax_leashed._numerics.trees import Tree, count_if, counter, largest_entry
+from optax_leashed._part import Bound, Facts, Feedback, NoProof, reduction, with_traits
+from optax_leashed._part.facts import UNKNOWN_FIRST_HINT, UNKNOWN_REACH, with_first_hint
+from optax_leashed._part.proof import keeps_private_facts
+from optax_leashed._states import report
 
 
 class HintState(NamedTuple):
@@ -24,20 +28,46 @@ class HintState(NamedTuple):
     def point(self) -> Tree:
         return self.inner.point()
 
+    def reach(self) -> Tree:
+        return self.point()
+
+    def diagnostics(self) -> dict[str, jax.Array]:
+        return hint_diagnostics(self)
+
+
+def hint_diagnostics(state: Any) -> dict[str, jax.Array]:
+    # A bettor's own hint includes `initial_hint`, which this state does not hold.
+    hint = report(state.inner).get("hint", largest_entry(state.largest_gradient))
+    return {"hint": hint, "truncated_steps": state.truncated_steps}
+
 
 def checked_hint(initial_hint: ArrayLike | None) -> ArrayLike | None:
     return None if initial_hint is None else check_range("initial_hint", initial_hint, above=0)
 
 
-def hint_terms(inner: Part, initial_hint: ArrayLike | None) -> dict[str, ArrayLike]:
-    """The terms that both makers of hints add."""
-    if inner.needs_hints and "initial_hint" in inner.terms:
+def truncated_facts(facts: Facts, initial_hint: ArrayLike | None) -> Facts:
+    return with_first_hint(facts.but(**facts._at_truncation or {}), initial_hint)
+
+
+def truncation_price(facts: Facts, r: jax.Array) -> jax.Array:
+    """(H - h_1) (max |w| + r): what is cut off in one round raises the hint as much."""
+    if isinstance(facts.reach, float) and facts.reach == UNKNOWN_REACH:
         raise ValueError(
-            f"Give `initial_hint` to the reduction that makes the hints, not to `{inner.name}`."
+            "With no leash, this bound needs `max_distance=`. That says nothing of a "
+            "`remove_hints` under `constrain`, `leash` or `as_printed`: use `track_regret`."
         )
-    if initial_hint is None:
-        return {**inner.terms, "truncates": 1.0}
-    return {**inner.terms, "truncates": 1.0, "initial_hint": initial_hint}
+    return jnp.maximum(facts.hint - facts.first_hint, 0) * (facts.reach + r)
+
+
+@keeps_private_facts
+def _theorem_2(
+    facts: Facts, r: jax.Array, inner: Bound, *, initial_hint: ArrayLike | None
+) -> jax.Array:
+    facts = truncated_facts(facts, initial_hint)
+    price = truncation_price(facts, r)
+    if initial_hint is not None and not inner.needs_hints:
+        facts = facts.but(first_hint=UNKNOWN_FIRST_HINT)  # its first gradient may be under h_1
+    return inner(facts, r) + price
 
 
 def truncate(
@@ -85,16 +115,15 @@ def remove_hints(
             the iterates independent of the gradients' scale.
         dual_norm: Any norm, as a function of the whole gradient. By default the one `inner`
             works in: each coordinate's size for `coin_betting`, the ball's dual norm for
-            `dimension_free`, and the global l_2 norm for a learner of your own.
+            `dimension_free`, and the global l_2 norm for a `learner` with no `granularity`.
 
     Examples:
         >>> run = ol.play(ol.remove_hints(ol.coin_betting()), jnp.array([-1.0, -1e9, 1.0]))
         >>> print(ol.diagnostics(run.state)["truncated_steps"])
         1
     """
-    part = as_part(inner, "inner")
+    part = as_part(inner)
     initial_hint = checked_hint(initial_hint)
-    terms = hint_terms(part, initial_hint)
     if dual_norm is not None and not callable(dual_norm):
         raise TypeError(f"`dual_norm` must be a function of the gradient, got {dual_norm!r}.")
     blocks = part.blocks if dual_norm is None else GLOBAL
@@ -107,9 +136,12 @@ def remove_hints(
             feedback = feedback.but(size=like(dual_norm(feedback.grads), feedback.size))
         feedback, largest, truncated_steps = truncate(state, feedback, blocks, initial_hint)
         if dual_norm is not None:
-            feedback = feedback.but(size=part.blocks.dual_norm(feedback.grads, feedback.axes))
+            feedback = feedback.but(grads=feedback.grads)  # measured in the usual norm again
         increment, inner_state = part.step(state.inner, feedback)
         return increment, HintState(largest, truncated_steps, inner_state)
 
-    name = f"remove_hints({part.name}{'' if dual_norm is None else ', dual_norm'})"
-    return transformation(Part(name, init, step, blocks, terms=terms))
+    bound: Any = Partial(_theorem_2, initial_hint=initial_hint)
+    if dual_norm is not None:
+        bound = NoProof("`remove_hints` cannot relate your `dual_norm` to its inner part's norm")
+    tx = reduction("remove_hints", part, init, step, bound=bound, needs_hints=False, blocks=blocks)
+    return with_traits(tx, truncates=True, initial_hint=initial_hint)

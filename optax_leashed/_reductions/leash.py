@@ -1,20 +1,29 @@
-"""Algorithm 3: truncation, plus an artificial constraint that grows."""
+"""Algorithm 3 and Theorem 3: truncation, plus an artificial constraint that grows."""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from optax_leashed._learners.foreign import as_part
 from optax_leashed._numerics.arguments import check_range
-from optax_leashed._numerics.blocks import COORDINATES
+from optax_leashed._numerics.blocks import COORDINATES, GLOBAL
 from optax_leashed._numerics.compiler import in_place, power
 from optax_leashed._numerics.scalars import compensated_add, like, ratio
-from optax_leashed._numerics.trees import Tree, counter, map_fields, widest_dtype
-from optax_leashed._part import Feedback, Part, transformation
-from optax_leashed._reductions.hints import checked_hint, hint_terms, truncate
+from optax_leashed._numerics.trees import Tree, counter, largest_entry, map_fields, widest_dtype
+from optax_leashed._part import Bound, Facts, Feedback, reduction, with_traits
+from optax_leashed._part.facts import UNKNOWN_FIRST_HINT, UNKNOWN_REACH
+from optax_leashed._part.proof import keeps_private_facts
+from optax_leashed._reductions.hints import (
+    checked_hint,
+    hint_diagnostics,
+    truncate,
+    truncated_facts,
+    truncation_price,
+)
 
 DEFAULT_K = 100.0
 
@@ -28,11 +37,20 @@ class LeashState(NamedTuple):
     truncated_steps: jax.Array
     inner: Any
 
-    def radius(self) -> Tree:
+    def reach(self) -> Tree:
         return jax.tree.map(lambda sum_: like(self.k, sum_) * power(sum_, self.p), self.length)
 
     def point(self) -> Tree:
-        return jax.tree.map(lambda w, b: jnp.clip(w, -b, b), self.inner.point(), self.radius())
+        return jax.tree.map(lambda w, b: jnp.clip(w, -b, b), self.inner.point(), self.reach())
+
+    def diagnostics(self) -> dict[str, jax.Array]:
+        radius = self.reach()
+        taut = jax.tree.map(lambda w, b: like(jnp.abs(w) > b, b), self.inner.point(), radius)
+        share = ratio(GLOBAL.sum(taut), GLOBAL.size(taut))
+        return hint_diagnostics(self) | {
+            "leash_radius": largest_entry(radius),
+            "leash_binds": share,
+        }
 
 
 class _Length(NamedTuple):
@@ -50,6 +68,25 @@ def _surrogate(grad: jax.Array, wanted: jax.Array, radius: jax.Array) -> jax.Arr
     """The slope of (g w + |g| max(0, |w| - B)) / 2. On the boundary the penalty's is 0."""
     pull = jnp.where(jnp.abs(wanted) > radius, jnp.abs(grad) * jnp.sign(wanted), 0)
     return grad / 2 + pull / 2
+
+
+@keeps_private_facts
+def _theorem_3(
+    facts: Facts,
+    r: jax.Array,
+    inner: Bound,
+    *,
+    k: ArrayLike,
+    p: ArrayLike,
+    initial_hint: ArrayLike | None,
+) -> jax.Array:
+    """Twice the inner regret, the price of truncation, and that of a leash too short for `r`."""
+    facts = truncated_facts(facts.but(reach=k * facts.steps**p), initial_hint)
+    time_outside = jnp.minimum(facts.norms, 1 + (r / k) ** (1 / p))
+    surrogate = facts.but(reach=UNKNOWN_REACH)
+    if not inner.needs_hints:
+        surrogate = surrogate.but(first_hint=UNKNOWN_FIRST_HINT)
+    return 2 * inner(surrogate, r) + truncation_price(facts, r) + facts.hint * r * time_outside
 
 
 def leash(
@@ -80,8 +117,8 @@ def leash(
         >>> print(f"{run.iterates[-1]:.1f}")  # the leash: sqrt(100)
         10.0
     """
-    part = as_part(inner, "inner")
-    if "norm" in part.terms or "constrained" in part.terms:
+    part = as_part(inner)
+    if part._traits.is_vector or part._traits.is_constrained:
         raise ValueError(
             f"`leash` holds a one-dimensional learner, not `{part.name}`. For many dimensions, "
             "wrap the leash: `dimension_free(leash(coin_betting()), unit_ball())`."
@@ -89,7 +126,6 @@ def leash(
     k = check_range("k", k, above=0)
     p = check_range("p", p, above=0, at_most=1)
     initial_hint = checked_hint(initial_hint)
-    terms = {**hint_terms(part, initial_hint), "k": k, "p": p}
 
     def init(params: Tree) -> LeashState:
         dtype = widest_dtype(params)
@@ -105,9 +141,8 @@ def leash(
 
     def step(state: LeashState, feedback: Feedback) -> tuple[Tree, LeashState]:
         truncated, largest, truncated_steps = truncate(state, feedback, COORDINATES, initial_hint)
-        grads = jax.tree.map(_surrogate, truncated.grads, state.inner.point(), state.radius())
-        size = part.blocks.dual_norm(grads, feedback.axes)
-        _, inner_state = part.step(state.inner, truncated.but(grads=grads, size=size))
+        grads = jax.tree.map(_surrogate, truncated.grads, state.inner.point(), state.reach())
+        _, inner_state = part.step(state.inner, truncated.but(grads=grads))
 
         length = _Length(state.length, state.length_carry)
         length = map_fields(_lengthen, length, feedback.size, state.largest_gradient, largest)
@@ -117,4 +152,6 @@ def leash(
         new = in_place(new, state)
         return optax.tree.sub(new.point(), state.point()), new
 
-    return transformation(Part(f"leash({part.name})", init, step, COORDINATES, terms=terms))
+    bound = Partial(_theorem_3, k=k, p=p, initial_hint=initial_hint)
+    tx = reduction("leash", part, init, step, bound=bound, needs_hints=False, blocks="coordinate")
+    return with_traits(tx, truncates=True, is_unbounded=True, initial_hint=initial_hint)

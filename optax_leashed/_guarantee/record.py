@@ -1,0 +1,121 @@
+"""How a tracked state remembers its optimizer's bound, since `certificate` is given only that.
+
+The hyperparameters are arrays in the state. The theorems are no data, and no checkpoint could hold
+them, so they belong to the state's type.
+"""
+
+import collections
+import weakref
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from optax_leashed._numerics.blocks import Blocks, Granularity
+from optax_leashed._numerics.scalars import like
+from optax_leashed._part import Bound, Facts, NoProof, Part
+from optax_leashed._part.facts import UNKNOWN_FIRST_HINT, UNKNOWN_REACH
+
+Terms = dict[str, jax.Array]
+
+
+def proven_part(tx: Any) -> tuple[Part, Bound]:
+    part = getattr(tx, "part", None)
+    if not isinstance(part, Part):
+        raise ValueError(
+            "No regret bound is known for a transformation from outside optax_leashed. For a "
+            "chain, pass its last stage alone: `optax.chain(..., track_regret(leashed()))`."
+        )
+    if isinstance(part._bound, NoProof):
+        raise ValueError(f"No regret bound is known for `{part.name}`: {part._bound.reason}.")
+    return part, part._bound
+
+
+def _constants(bound: Bound) -> dict[str, ArrayLike]:
+    """The hyperparameters, named as their theorems' arguments. A second `k` is `k_2`."""
+    constants, seen = {}, collections.Counter[str]()
+    for path, value in jax.tree.leaves_with_path(bound):
+        name = path[-1].key if isinstance(path[-1], jax.tree_util.DictKey) else "constant"
+        seen[name] += 1
+        constants[f"{name}_{seen[name]}" if seen[name] > 1 else str(name)] = value
+    return constants
+
+
+def stored_terms(part: Part, bound: Bound, dtype: Any) -> Terms:
+    traits = part._traits
+    # Nothing reads these four, but they are part of the released layout.
+    marks = {
+        "truncates": traits.truncates or None,
+        "constrained": traits.is_constrained or None,
+        "centred": traits.is_centred or None,
+        "average_power": traits.average_power,
+    }
+    terms = {name: mark for name, mark in marks.items() if mark is not None} | _constants(bound)
+    return {name: jnp.array(value, dtype) for name, value in terms.items()}
+
+
+class Recipe(NamedTuple):
+    """All that `certificate` needs to know of an optimizer, but for its hyperparameters."""
+
+    theorems: Any  # the tree structure of its `Bound`
+    names: tuple[str, ...]  # of that tree's leaves
+    granularity: Granularity
+    is_euclidean: bool
+    needs_hints: bool
+    truncates: bool
+
+    @classmethod
+    def of(cls, part: Part, bound: Bound) -> "Recipe":
+        tree = jax.tree.structure(bound), tuple(_constants(bound))
+        blocks = part.blocks.granularity, part.blocks.p is None
+        return cls(*tree, *blocks, part.needs_hints, part._traits.truncates)
+
+    def bound(self, terms: Terms) -> Bound:
+        return jax.tree.unflatten(self.theorems, [terms[name] for name in self.names])
+
+    def blocks(self, terms: Terms) -> Blocks:
+        return Blocks(self.granularity, None if self.is_euclidean else terms["norm"])
+
+    def placed(self, facts: Facts) -> Facts:
+        """Hands a ledger's first hint and reach to the parts at which they were measured."""
+        if not self.truncates:
+            return facts
+        seen: dict[str, Any] = {"first_hint": facts.first_hint, "reach": facts.reach}
+        if not facts._is_first_hint_exact:
+            seen["_is_first_hint_exact"] = False  # even under a part that has set its own
+        first = facts.first_hint if self.needs_hints else UNKNOWN_FIRST_HINT
+        return facts.but(first_hint=first, reach=UNKNOWN_REACH, _at_truncation=seen)
+
+    def trial(self, bound: Bound) -> jax.Array:
+        """`bound`, on a run that is made up."""
+        steps, hint, first, norms, squares, reach, r = jnp.array([99, 3, 2, 40, 30, 5, 0.7])
+        sizes = {"hint": hint, "first_hint": first, "norms": norms, "squares": squares}
+        return bound(self.placed(Facts(steps=steps, reach=reach, _leaf_sizes=[1], **sizes)), r)
+
+    def is_outdated(self, terms: Terms, bound: Bound) -> jax.Array:
+        """Whether the hyperparameters in `bound` differ from those that the run began with."""
+        pairs = ((jnp.asarray(terms[n]), v) for n, v in _constants(bound).items() if n in terms)
+        changes = [jnp.any(old != like(new, old)) for old, new in pairs]
+        if self.theorems != jax.tree.structure(bound):
+            # A function made anew may hold hyperparameters of its own, which only its value shows.
+            then, now = self.trial(self.bound(terms)), self.trial(bound)
+            changes.append(~jnp.isclose(then, now, rtol=1e-5, atol=0))
+        return jnp.any(jnp.array(changes))
+
+
+_TYPES: weakref.WeakValueDictionary[Recipe, type] = weakref.WeakValueDictionary()
+
+
+def remembering(recipe: Recipe, state: Any) -> Any:
+    """`state`, a named tuple, as one of a subclass that has the attribute `recipe`."""
+    plain = type(state)
+
+    def pickled(self: Any) -> Any:
+        return remembering, (recipe, plain(*self))
+
+    # Equal recipes share a type, or JAX would take two builds' states for different trees.
+    if (kind := _TYPES.get(recipe)) is None:
+        members = {"__slots__": (), "__reduce__": pickled, "recipe": recipe}
+        kind = _TYPES[recipe] = type(plain.__name__, (plain,), members)
+    return kind(*state)
