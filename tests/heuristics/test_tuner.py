@@ -7,7 +7,7 @@ import optax
 import pytest
 
 import optax_leashed as ol
-from tests.test_averages import errors, train
+from tests.test_evaluate import errors, train
 
 TARGET = jax.random.normal(jax.random.key(0), (10,))
 

@@ -296,3 +296,10 @@ def test_updates_to_half_precision_params_end_on_their_floats():
     tx, params = ol.leashed_adam(initial_wealth=1e-3), jnp.ones(2, jnp.bfloat16)
     updates, state = jax.jit(tx.update)(jnp.ones(2), tx.init(params), params)
     assert not updates.any() and jnp.all(state.inner.fine_params < 1)
+
+
+def test_each_group_of_a_partition_gets_its_own_average():
+    groups = {"a": ol.with_averaging(optax.sgd(1.0)), "b": ol.with_averaging(optax.sgd(2.0))}
+    tx = optax.partition(groups | {"c": optax.sgd(1.0)}, {name: name for name in "abc"})
+    run = ol.play(tx, dict.fromkeys("abc", -jnp.ones(3)))
+    assert ol.eval_params(run.state, run.params) == pytest.approx({"a": 1, "b": 2, "c": 3})

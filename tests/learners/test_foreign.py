@@ -78,49 +78,9 @@ def test_later_stages_keep_their_effect():
 
 
 @pytest.mark.parametrize(
-    "base",
-    [optax.sgd(1.0, 0.9), optax.adam(1.0), optax.lion(1.0), optax.contrib.muon(1.0)],
-    ids=["sgd", "adam", "lion", "muon"],
-)
-def test_tune_scale_learns_a_step_size_for_any_base(base):
-    target = {"w": jnp.array([[3.0, -1.0], [0.5, 2.0]]), "b": TARGET}
-    start = optax.tree.ones_like(target)
-    run = ol.play(
-        ol.tune_scale(base), lambda t, w: optax.tree.sub(w, target), start=start, steps=3_000
-    )
-    assert optax.tree.norm(optax.tree.sub(ol.eval_params(run.state, run.params), target)) < 0.1
-    assert ol.diagnostics(run.state)["step_size"] > 1e-3
-
-
-def test_weight_decay_obeys_its_mask_and_the_schedule():
-    start, grads = {"a": 1.0, "b": 1.0}, {"a": jnp.zeros(9), "b": jnp.zeros(9)}
-    options = {"weight_decay": 1.0, "initial_wealth": 0.1, "b1": 0.0}
-    tx = ol.leashed_adam(mask={"a": True, "b": False}, schedule=lambda t: t < 2, **options)
-    assert ol.play(tx, grads, start=start).params == pytest.approx({"a": 0.81, "b": 1.0})
-
-
-@pytest.mark.parametrize(
     "tx", [ol.leashed(), ol.leashed_adam(), ol.remove_hints(ol.coin_betting())]
 )
 def test_a_loss_with_no_minimum_overflows_nothing(tx):
     run = ol.play(tx, -jnp.ones(20_000))
     assert 1e3 < run.params < jnp.inf
     assert all(jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(run.state))
-
-
-def test_diagnostics_of_a_taut_leash():
-    run = ol.play(ol.leashed(k=0.5), jnp.array([[-3.0, -4.0]] * 100 + [[jnp.nan, 0.0]]))
-    report = {name: float(value) for name, value in jax.jit(ol.diagnostics)(run.state).items()}
-    assert report.pop("wealth") > 1
-    expected = {"hint": 5, "leash_radius": 5, "distance": 5}
-    expected |= {"leash_binds": 1, "truncated_steps": 0, "skipped_steps": 1}
-    assert report == pytest.approx(expected, rel=1e-5)
-    taut = ol.play(ol.leashed(k=1e-3, granularity="coordinate"), jnp.array([[-1.0, 0.0]] * 9))
-    assert ol.diagnostics(taut.state)["leash_binds"] == 0.5
-
-
-def test_each_group_of_a_partition_gets_its_own_average():
-    groups = {"a": ol.with_averaging(optax.sgd(1.0)), "b": ol.with_averaging(optax.sgd(2.0))}
-    tx = optax.partition(groups | {"c": optax.sgd(1.0)}, {name: name for name in "abc"})
-    run = ol.play(tx, dict.fromkeys("abc", -jnp.ones(3)))
-    assert ol.eval_params(run.state, run.params) == pytest.approx({"a": 1, "b": 2, "c": 3})

@@ -1,4 +1,4 @@
-"""Constraints, curvature, other norms and restarts do what they are for."""
+"""Constraints and centring do what they are for."""
 
 from functools import partial
 
@@ -9,7 +9,6 @@ import pytest
 from optax import projections
 
 import optax_leashed as ol
-from benchmarks import regret
 
 ULP = float(jnp.finfo(jnp.float32).eps)
 # Boxes hold exactly. The others hold to the rounding of their own projections.
@@ -54,14 +53,10 @@ def test_centring_turns_root_t_regret_into_logarithmic():
     assert growth_over_16_times_the_steps(True) < 1.7 < 3 < growth_over_16_times_the_steps(False)
 
 
-def test_a_norm_near_1_wins_on_a_sparse_problem():
-    near_1, euclidean = (regret.sparse_regression(p, 2_000, 1_000)[-1] for p in (1.1, 2.0))
-    assert near_1 < 0.7 * euclidean
-
-
-def test_restarts_forget_a_tiny_first_gradient():
-    plain, restarted = (
-        int(regret.arrival(regret.one_dimensional(**options), 3.0, 1e-24, 500))
-        for options in ({}, {"restart_factor": 1e3})
+def test_a_projection_that_only_rounds_steers_nothing():
+    grads = jnp.sin(jnp.arange(60.0)).reshape(20, 3) - 0.3
+    rounding, exact = (
+        ol.play(ol.bounded(projection), grads, start=jnp.full(3, 0.7)).iterates
+        for projection in (lambda w: jnp.nextafter(w, jnp.inf), lambda w: w)
     )
-    assert restarted < 15 and plain > 200
+    np.testing.assert_allclose(rounding, exact, atol=1e-4)

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from jax.experimental import checkify
 
 import optax_leashed as ol
 from tests import oracle
@@ -78,19 +77,6 @@ def test_regret_is_under_the_bound(name, x64):
             regret, bound, _ = check(fixed, spite, scale)
             assert np.all(np.isfinite(bound)), (stream, scale)
             assert np.all(regret <= bound), (stream, scale, regret, bound)
-
-
-@pytest.mark.parametrize("name", PROVEN)
-def test_certificate_reports_the_true_regret(name, x64):
-    run = play_stream(ol.track_regret(PROVEN[name][0]), *STREAMS["random"], 3.0)
-    comparator = [jnp.array([0.3, -0.2]), jnp.array([0.4])]
-    regret, bound, excess = jax.jit(ol.certificate)(
-        run.state, comparator=comparator, params=run.params
-    )
-    expected = np.sum(np.hstack(run.gradients) * (np.hstack(run.iterates) - np.hstack(comparator)))
-    assert regret == pytest.approx(expected, rel=1e-9)
-    assert excess == pytest.approx(expected / STEPS, rel=1e-9)
-    assert regret <= bound
 
 
 def leashed_promise(grads):
@@ -189,24 +175,6 @@ def test_a_tiny_first_gradient_overflows_nothing_and_restarts_remove_its_price()
     assert restarted[0] == pytest.approx(restarted[1], rel=1e-3)
 
 
-def test_excess_loss_bounds_the_average_on_a_convex_problem():
-    target = jnp.array([4.0, -3.0])
-
-    def loss(w):
-        return jnp.abs(w - target).sum()
-
-    tx = optax.chain(optax.scale(1.0), ol.track_regret(ol.with_averaging(ol.leashed())))
-    run = ol.play(tx, lambda t, w: jax.grad(loss)(w), start=jnp.ones(2), steps=8_000)
-    excess = ol.certificate(run.state, radius=5.0).excess_loss
-    assert loss(ol.eval_params(run.state, run.params)) <= excess < 0.5
-
-
-def test_tracking_changes_no_update():
-    grads = jnp.asarray(STREAMS["growing"][0])
-    tracked, plain = (ol.play(tx, grads) for tx in (ol.track_regret(ol.leashed()), ol.leashed()))
-    np.testing.assert_allclose(tracked.iterates, plain.iterates, atol=1e-5)
-
-
 @pytest.mark.parametrize(
     "tx",
     [
@@ -240,43 +208,6 @@ def test_as_printed_has_no_promise_without_a_first_hint(x64):
     regret, bound, _ = ol.certificate(ol.play(ol.track_regret(stack()), grads).state, radius=0.0)
     assert regret == pytest.approx(943.9, abs=0.1)
     assert regret <= bound <= ol.regret_bound(stack(initial_hint=1e-3), 0.0, **facts)
-
-
-def test_a_run_too_lucky_for_float32_is_promised_nothing():
-    tx = ol.track_regret(ol.remove_hints(ol.coin_betting()))
-    grads = jax.random.normal(jax.random.key(0), (32, 2_000)) - jnp.linspace(0, 2, 32)[:, None]
-    regret, bound, _ = jax.vmap(lambda g: ol.certificate(ol.play(tx, g).state, radius=1.0))(grads)
-    assert jnp.all(regret <= bound)
-    assert jnp.isfinite(bound[0]) and bound[-1] == regret[-1] == jnp.inf
-
-
-@pytest.mark.parametrize("grads", [[2.0, 1.0, 1.0], [1.0, -2.0, 1.0]], ids=["first", "later"])
-def test_a_gradient_beyond_its_hint_voids_the_bound(grads):
-    def bound(hint):
-        run = ol.play(ol.track_regret(ol.coin_betting()), jnp.array(grads), next_hints=hint)
-        return ol.certificate(run.state, radius=1.0).bound
-
-    assert bound(2.0) < bound(1.0) == jnp.inf
-
-
-def test_a_changed_hyperparameter_voids_the_bound():
-    def bound(later):
-        tx = optax.inject_hyperparams(lambda k: ol.track_regret(ol.leashed(k=k)))
-        run = ol.play(tx(lambda t: jnp.where(t == 2, later, 1.0)), -jnp.ones(5))
-        return ol.certificate(run.state, radius=1.0).bound
-
-    assert bound(1.0) < bound(50.0) == jnp.inf
-
-
-@pytest.mark.parametrize("name", ["leashed", "restarts", "remove_hints", "unit_ball", "curvature"])
-def test_the_certificate_of_an_idle_run_is_0_and_makes_no_nan(name):
-    def idle(grads):
-        state = ol.play(ol.track_regret(PROVEN[name][0]), grads).state
-        return [ol.certificate(state, radius=radius) for radius in (0.0, 1.0)]
-
-    error, found = jax.jit(checkify.checkify(idle, checkify.nan_checks))(jnp.zeros((2, 3)))
-    assert error.get() is None
-    np.testing.assert_array_equal(found, 0)
 
 
 def test_the_other_bounds_equal_the_formulas_of_the_docs(x64):
@@ -317,9 +248,3 @@ def test_the_other_bounds_equal_the_formulas_of_the_docs(x64):
     expected = (h - first) * (far + r) + 2 * (first + c1 * q**0.5 + c2 * h * span + drift)
     found = ol.certificate(run.state, comparator=r * u, params=run.params).bound
     assert found == pytest.approx(float(expected))
-
-
-def test_before_the_first_bet_the_bound_is_that_of_standing_still():
-    tx = ol.dimension_free(ol.leash(ol.coin_betting()), ol.unit_ball(), as_printed=True)
-    state = ol.play(ol.track_regret(tx), jnp.array([[3.0, 4.0]])).state
-    assert ol.certificate(state, radius=2.0)[:2] == (10, 10)

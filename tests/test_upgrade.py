@@ -1,7 +1,7 @@
 """State saved by a release must open, whole, and carry on as it would have then.
 
 Never rewrite a file in checkpoints/. For a new optimizer, add a line to `RELEASED` and run
-`python -m tests.test_released_checkpoints`, which writes only the files that are missing.
+`python -m tests.test_upgrade`, which writes only the files that are missing.
 Each holds `params`, `state`, the `eval_params` of then as `average` (the first eight do not),
 and those of 48 steps on as `later`.
 """

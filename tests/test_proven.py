@@ -1,4 +1,4 @@
-"""Properties that hold on every stream."""
+"""Properties of the proven optimizers that hold on every stream."""
 
 import jax
 import jax.numpy as jnp

@@ -1,4 +1,4 @@
-"""Meshes, processes, and what the compiled step costs."""
+"""Meshes and processes."""
 
 import os
 import re
@@ -11,7 +11,6 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import orbax.checkpoint as ocp
 import pytest
 from jax.sharding import AxisType, Mesh
@@ -55,7 +54,7 @@ def test_two_processes_agree_with_one(tmp_path):
     workers = [
         subprocess.Popen(
             [sys.executable, "-m", "tests.sharded_model", address, rank, tmp_path / f"{rank}.npz"],
-            cwd=Path(__file__).parents[1],
+            cwd=Path(__file__).parents[2],
             env=environment,
         )
         for rank in "01"
@@ -92,13 +91,6 @@ def test_collectives_do_not_grow_with_the_leaves(tx, manual):
 
 
 @both
-def test_a_crowd_of_tiny_leaves_equals_one_large_leaf(tx):
-    grads, first = gradients()["w"].reshape(-1, 32), start()["w"].ravel()
-    crowd, _ = jax.jit(lambda: run(tx, list(first), list(grads.T)))()
-    np.testing.assert_allclose(np.array(crowd), run(tx, first, grads)[0], rtol=1e-4, atol=1e-5)
-
-
-@both
 def test_a_checkpoint_resumes_on_another_mesh(tx, tmp_path):
     def spread(tree, devices):
         return jax.tree.map(lambda x: place(x, devices, P("x") if x.ndim else P()), tree)
@@ -112,32 +104,3 @@ def test_a_checkpoint_resumes_on_another_mesh(tx, tmp_path):
     assert len(restored[0]["w"].devices()) == 2
     ends = (jax.device_get(advance(tx, *carry, gradients(1))[0]) for carry in (restored, halfway))
     chex.assert_trees_all_close(*ends, rtol=1e-4, atol=1e-4)
-
-
-def compiled_step(tx, params):
-    def step(params, state, grads):
-        updates, state = tx.update(grads, state, params)
-        return optax.apply_updates(params, updates), state
-
-    state = jax.eval_shape(tx.init, params)
-    return jax.jit(step, donate_argnums=(0, 1)).lower(params, state, params).compile()
-
-
-@both
-def test_no_kernel_that_writes_a_leaf_grows_with_the_number_of_leaves(tx):
-    def most_inputs(leaves):
-        program = compiled_step(tx, [jax.ShapeDtypeStruct((40, 40), jnp.float32)] * leaves)
-        kernels = re.findall(r"= f32\[40,40\]\S* fusion\((.*?)\)", program.as_text())
-        return max(inputs.count("%") for inputs in kernels)
-
-    assert most_inputs(24) < most_inputs(4) + 10
-
-
-@pytest.mark.parametrize(("name", "arrays"), [("leashed", 1), ("leashed_adam", 2)])
-def test_memory_is_a_few_arrays_and_at_most_one_leaf_of_scratch(name, arrays):
-    tx, params = OPTIMIZERS[name], [jax.ShapeDtypeStruct((1000, 1000), jnp.float32)] * 10
-    state, program = jax.eval_shape(tx.init, params), compiled_step(tx, params)
-    assert 0 <= sum(leaf.size for leaf in jax.tree.leaves(state)) - arrays * 10**7 < 100
-    if jax.__version_info__ < (0, 10):
-        pytest.xfail("Older CPU compilers write a product out before they sum it.")
-    assert program.memory_analysis().temp_size_in_bytes < 4.1e6

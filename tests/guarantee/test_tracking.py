@@ -1,0 +1,85 @@
+"""What a tracked run records, and when its proof is void."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax.experimental import checkify
+
+import optax_leashed as ol
+from tests.guarantee.test_bounds import PROVEN, STEPS, STREAMS, play_stream
+
+
+@pytest.mark.parametrize("name", PROVEN)
+def test_certificate_reports_the_true_regret(name, x64):
+    run = play_stream(ol.track_regret(PROVEN[name][0]), *STREAMS["random"], 3.0)
+    comparator = [jnp.array([0.3, -0.2]), jnp.array([0.4])]
+    regret, bound, excess = jax.jit(ol.certificate)(
+        run.state, comparator=comparator, params=run.params
+    )
+    expected = np.sum(np.hstack(run.gradients) * (np.hstack(run.iterates) - np.hstack(comparator)))
+    assert regret == pytest.approx(expected, rel=1e-9)
+    assert excess == pytest.approx(expected / STEPS, rel=1e-9)
+    assert regret <= bound
+
+
+def test_excess_loss_bounds_the_average_on_a_convex_problem():
+    target = jnp.array([4.0, -3.0])
+
+    def loss(w):
+        return jnp.abs(w - target).sum()
+
+    tx = optax.chain(optax.scale(1.0), ol.track_regret(ol.with_averaging(ol.leashed())))
+    run = ol.play(tx, lambda t, w: jax.grad(loss)(w), start=jnp.ones(2), steps=8_000)
+    excess = ol.certificate(run.state, radius=5.0).excess_loss
+    assert loss(ol.eval_params(run.state, run.params)) <= excess < 0.5
+
+
+def test_tracking_changes_no_update():
+    grads = jnp.asarray(STREAMS["growing"][0])
+    tracked, plain = (ol.play(tx, grads) for tx in (ol.track_regret(ol.leashed()), ol.leashed()))
+    np.testing.assert_allclose(tracked.iterates, plain.iterates, atol=1e-5)
+
+
+def test_a_run_too_lucky_for_float32_is_promised_nothing():
+    tx = ol.track_regret(ol.remove_hints(ol.coin_betting()))
+    grads = jax.random.normal(jax.random.key(0), (32, 2_000)) - jnp.linspace(0, 2, 32)[:, None]
+    regret, bound, _ = jax.vmap(lambda g: ol.certificate(ol.play(tx, g).state, radius=1.0))(grads)
+    assert jnp.all(regret <= bound)
+    assert jnp.isfinite(bound[0]) and bound[-1] == regret[-1] == jnp.inf
+
+
+@pytest.mark.parametrize("grads", [[2.0, 1.0, 1.0], [1.0, -2.0, 1.0]], ids=["first", "later"])
+def test_a_gradient_beyond_its_hint_voids_the_bound(grads):
+    def bound(hint):
+        run = ol.play(ol.track_regret(ol.coin_betting()), jnp.array(grads), next_hints=hint)
+        return ol.certificate(run.state, radius=1.0).bound
+
+    assert bound(2.0) < bound(1.0) == jnp.inf
+
+
+def test_a_changed_hyperparameter_voids_the_bound():
+    def bound(later):
+        tx = optax.inject_hyperparams(lambda k: ol.track_regret(ol.leashed(k=k)))
+        run = ol.play(tx(lambda t: jnp.where(t == 2, later, 1.0)), -jnp.ones(5))
+        return ol.certificate(run.state, radius=1.0).bound
+
+    assert bound(1.0) < bound(50.0) == jnp.inf
+
+
+@pytest.mark.parametrize("name", ["leashed", "restarts", "remove_hints", "unit_ball", "curvature"])
+def test_the_certificate_of_an_idle_run_is_0_and_makes_no_nan(name):
+    def idle(grads):
+        state = ol.play(ol.track_regret(PROVEN[name][0]), grads).state
+        return [ol.certificate(state, radius=radius) for radius in (0.0, 1.0)]
+
+    error, found = jax.jit(checkify.checkify(idle, checkify.nan_checks))(jnp.zeros((2, 3)))
+    assert error.get() is None
+    np.testing.assert_array_equal(found, 0)
+
+
+def test_before_the_first_bet_the_bound_is_that_of_standing_still():
+    tx = ol.dimension_free(ol.leash(ol.coin_betting()), ol.unit_ball(), as_printed=True)
+    state = ol.play(ol.track_regret(tx), jnp.array([[3.0, 4.0]])).state
+    assert ol.certificate(state, radius=2.0)[:2] == (10, 10)

@@ -1,0 +1,30 @@
+"""`tune_scale` on other optimizers, and the base of `leashed_adam`."""
+
+import jax.numpy as jnp
+import optax
+import pytest
+
+import optax_leashed as ol
+from tests.learners.test_foreign import TARGET
+
+
+@pytest.mark.parametrize(
+    "base",
+    [optax.sgd(1.0, 0.9), optax.adam(1.0), optax.lion(1.0), optax.contrib.muon(1.0)],
+    ids=["sgd", "adam", "lion", "muon"],
+)
+def test_tune_scale_learns_a_step_size_for_any_base(base):
+    target = {"w": jnp.array([[3.0, -1.0], [0.5, 2.0]]), "b": TARGET}
+    start = optax.tree.ones_like(target)
+    run = ol.play(
+        ol.tune_scale(base), lambda t, w: optax.tree.sub(w, target), start=start, steps=3_000
+    )
+    assert optax.tree.norm(optax.tree.sub(ol.eval_params(run.state, run.params), target)) < 0.1
+    assert ol.diagnostics(run.state)["step_size"] > 1e-3
+
+
+def test_weight_decay_obeys_its_mask_and_the_schedule():
+    start, grads = {"a": 1.0, "b": 1.0}, {"a": jnp.zeros(9), "b": jnp.zeros(9)}
+    options = {"weight_decay": 1.0, "initial_wealth": 0.1, "b1": 0.0}
+    tx = ol.leashed_adam(mask={"a": True, "b": False}, schedule=lambda t: t < 2, **options)
+    assert ol.play(tx, grads, start=start).params == pytest.approx({"a": 0.81, "b": 1.0})

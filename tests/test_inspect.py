@@ -1,0 +1,25 @@
+"""`diagnostics`."""
+
+import jax
+import jax.numpy as jnp
+import optax
+import pytest
+
+import optax_leashed as ol
+
+
+def test_diagnostics_count_the_skips_of_an_optimizer_inside_another():
+    inner = optax.chain(optax.stateless(lambda grads, _: 1 / grads), ol.leashed())
+    run = ol.play(ol.with_averaging(inner), jnp.array([1.0, 0.0, jnp.nan]))
+    assert ol.diagnostics(run.state)["skipped_steps"] == 2
+
+
+def test_diagnostics_of_a_taut_leash():
+    run = ol.play(ol.leashed(k=0.5), jnp.array([[-3.0, -4.0]] * 100 + [[jnp.nan, 0.0]]))
+    report = {name: float(value) for name, value in jax.jit(ol.diagnostics)(run.state).items()}
+    assert report.pop("wealth") > 1
+    expected = {"hint": 5, "leash_radius": 5, "distance": 5}
+    expected |= {"leash_binds": 1, "truncated_steps": 0, "skipped_steps": 1}
+    assert report == pytest.approx(expected, rel=1e-5)
+    taut = ol.play(ol.leashed(k=1e-3, granularity="coordinate"), jnp.array([[-1.0, 0.0]] * 9))
+    assert ol.diagnostics(taut.state)["leash_binds"] == 0.5
