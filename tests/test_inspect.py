@@ -23,3 +23,15 @@ def test_diagnostics_of_a_taut_leash():
     assert report == pytest.approx(expected, rel=1e-5)
     taut = ol.play(ol.leashed(k=1e-3, granularity="coordinate"), jnp.array([[-1.0, 0.0]] * 9))
     assert ol.diagnostics(taut.state)["leash_binds"] == 0.5
+
+
+def test_two_optimizers_inside_one_are_not_mixed_up():
+    tx = ol.with_averaging(optax.chain(ol.leashed(), ol.leashed()))
+    with pytest.raises(ValueError, match="Found 2 optax_leashed optimizers"):
+        ol.diagnostics(tx.init(0.0))
+
+
+def test_of_two_factors_the_magnitude_speaks_first():
+    tx = ol.dimension_free(ol.leash(ol.coin_betting(), initial_hint=7.0), ol.leashed_adam())
+    report = ol.diagnostics(ol.play(tx, jnp.ones(2)).state)
+    assert report["hint"] == 7 and report["step_size"] > 0

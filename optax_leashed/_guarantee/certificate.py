@@ -11,7 +11,7 @@ from optax_leashed._guarantee.tracking import Ledger, TrackedState
 from optax_leashed._guarantee.witness import has_one_first_hint
 from optax_leashed._numerics.arguments import check_range
 from optax_leashed._numerics.blocks import GLOBAL
-from optax_leashed._numerics.trees import Tree, broadcast
+from optax_leashed._numerics.trees import Tree, broadcast, leaf_sizes
 from optax_leashed._part import Facts
 from optax_leashed._states import find_all, learner_states, leaves_at, only
 
@@ -98,7 +98,7 @@ def certificate(
             norms=at.norms,
             squares=at.squares,
             reach=jnp.where(is_void, 0, at.reach),
-            _leaf_sizes=[leaf.size for leaf in jax.tree.leaves(total)],
+            _leaf_sizes=leaf_sizes(total),
             _is_first_hint_exact=is_exact,
             _scatter=scatter and scatter.variance + off_mean**2,
         )

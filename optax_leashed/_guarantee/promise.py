@@ -9,7 +9,7 @@ from optax_leashed._guarantee.record import proven_part
 from optax_leashed._numerics.arguments import check_range
 from optax_leashed._numerics.leaves import numbers_only
 from optax_leashed._numerics.scalars import ratio
-from optax_leashed._numerics.trees import Tree, widen
+from optax_leashed._numerics.trees import Tree, leaf_sizes, widen
 from optax_leashed._part import Facts
 from optax_leashed._part.facts import UNKNOWN_FIRST_HINT, UNKNOWN_REACH
 
@@ -62,7 +62,7 @@ def regret_bound(
 
     r, rounds, largest = (jnp.asarray(value, float) for value in given.values())
     hint = jnp.maximum(largest, first if initial_hint is None else initial_hint)
-    size, leaves = ratio(largest, hint), jax.tree.leaves(numbers_only(params))
+    size = ratio(largest, hint)
     facts = Facts(
         steps=rounds,
         hint=jnp.where(hint > 0, hint, 1),
@@ -70,7 +70,7 @@ def regret_bound(
         norms=rounds * size,
         squares=rounds * size**2,
         reach=UNKNOWN_REACH if max_distance is None else jnp.asarray(max_distance, float),
-        _leaf_sizes=None if params is None else [x.size for x in jax.eval_shape(widen, leaves)],
+        _leaf_sizes=None if params is None else leaf_sizes(widen(numbers_only(params))),
     )
     promised = bound(facts, r)
     return jnp.where(hint > 0, jnp.where(jnp.isnan(promised), jnp.inf, promised), 0)

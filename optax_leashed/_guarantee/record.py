@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from optax_leashed._numerics.blocks import Blocks, Granularity
 from optax_leashed._numerics.scalars import like
+from optax_leashed._numerics.trees import Tree, leaf_sizes
 from optax_leashed._part import Bound, Facts, NoProof, Part
 from optax_leashed._part.facts import UNKNOWN_FIRST_HINT, UNKNOWN_REACH
 
@@ -87,11 +88,13 @@ class Recipe(NamedTuple):
         first = facts.first_hint if self.needs_hints else UNKNOWN_FIRST_HINT
         return facts.but(first_hint=first, reach=UNKNOWN_REACH, _at_truncation=seen)
 
-    def trial(self, bound: Bound) -> jax.Array:
+    def trial(self, bound: Bound, params: Tree = 0) -> jax.Array:
         """`bound`, on a run that is made up."""
         steps, hint, first, norms, squares, reach, r = jnp.array([99, 3, 2, 40, 30, 5, 0.7])
         sizes = {"hint": hint, "first_hint": first, "norms": norms, "squares": squares}
-        return bound(self.placed(Facts(steps=steps, reach=reach, _leaf_sizes=[1], **sizes)), r)
+        return bound(
+            self.placed(Facts(steps=steps, reach=reach, _leaf_sizes=leaf_sizes(params), **sizes)), r
+        )
 
     def is_outdated(self, terms: Terms, bound: Bound) -> jax.Array:
         """Whether the hyperparameters in `bound` differ from those that the run began with."""

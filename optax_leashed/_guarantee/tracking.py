@@ -112,7 +112,7 @@ def track_regret(tx: optax.GradientTransformation) -> optax.GradientTransformati
             inner=part.init(params),
         )
         # A bound that cannot be worked out should fail now, and not after the run.
-        jax.eval_shape(lambda: recipe.trial(bound))
+        jax.eval_shape(lambda: recipe.trial(bound, params))
         return remembering(recipe, state)
 
     def step(state: TrackedState, feedback: Feedback) -> tuple[Tree, TrackedState]:

@@ -49,6 +49,10 @@ def widest_dtype(tree: Tree) -> Any:
     return jnp.float64 if wide else jnp.float32
 
 
+def leaf_sizes(tree: Tree) -> list[int]:
+    return [jnp.size(leaf) for leaf in jax.tree.leaves(tree)]
+
+
 def same_layout(left: Tree, right: Tree, is_leaf: Callable[[Any], bool] | None = None) -> bool:
     layout: Any = jax.tree.structure(left, is_leaf)
     return layout == jax.tree.structure(right, is_leaf)

@@ -56,7 +56,8 @@ def with_first_hint(facts: Facts, initial_hint: ArrayLike | None) -> Facts:
             raise ValueError(
                 "This bound depends on the first hint: pass `first_gradient=`. Under `as_printed`, "
                 "or another part that can hand on a far smaller one, that will not do. Give "
-                "`leash` an `initial_hint` (likewise `remove_hints`), or use `track_regret`."
+                "`leash` an `initial_hint` (likewise `remove_hints`), or use `track_regret`, which "
+                "measures the hints of those two."
             )
         return facts
     first = like(initial_hint, facts.hint)

@@ -12,6 +12,7 @@ import optax
 import pytest
 
 import optax_leashed as ol
+from tests import own_parts as own
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -49,6 +50,7 @@ SUBJECTS = {
     "with_averaging": Subject(partial(ol.with_averaging, ol.leashed()), {"power": 3.0}),
     "track_regret": Subject(partial(ol.track_regret, ol.leashed()), {}),
     "learner": Subject(partial(ol.learner, ol.leashed(), lambda state: state.inner.point()), {}),
+    "reduction": Subject(partial(own.cautious, ol.leashed()), {}),
     "tune_scale": Subject(
         partial(ol.tune_scale, optax.sgd(1.0, 0.9)), TUNER | {"interpolation": 0.5}
     ),

@@ -56,7 +56,8 @@ PROVEN = {
 
 def play_stream(tx, fixed, spite, scale):
     def opponent(t, w):
-        grad = scale * (jnp.asarray(fixed)[t] + spite * jnp.sign(jnp.concatenate(w)))
+        weight = jnp.broadcast_to(spite, (STEPS, 1))[t]
+        grad = scale * (jnp.asarray(fixed)[t] + weight * jnp.sign(jnp.concatenate(w)))
         return [grad[:2], grad[2:]]
 
     return ol.play(tx, opponent, start=[jnp.zeros(2), jnp.zeros(1)], steps=STEPS)

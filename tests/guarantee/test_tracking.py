@@ -1,5 +1,8 @@
 """What a tracked run records, and when its proof is void."""
 
+from functools import partial
+
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +11,7 @@ import pytest
 from jax.experimental import checkify
 
 import optax_leashed as ol
+from tests.contract.subjects import box, gradients, rows, start
 from tests.guarantee.test_bounds import PROVEN, STEPS, STREAMS, play_stream
 
 
@@ -83,3 +87,23 @@ def test_before_the_first_bet_the_bound_is_that_of_standing_still():
     tx = ol.dimension_free(ol.leash(ol.coin_betting()), ol.unit_ball(), as_printed=True)
     state = ol.play(ol.track_regret(tx), jnp.array([[3.0, 4.0]])).state
     assert ol.certificate(state, radius=2.0)[:2] == (10, 10)
+
+
+@pytest.mark.parametrize("granularity", ["leaf", "coordinate"])
+def test_a_ledger_over_inner_blocks_is_the_same_across_devices(granularity):
+    tx = ol.track_regret(ol.constrain(ol.leashed(k=0.1, granularity=granularity), box))
+    grads, specs = rows(gradients(), slice(2)), (jax.P("x"), jax.P(None, "x"))
+
+    def ledger(params, grads, axis_name=None):
+        state = tx.init(params)
+        for t in range(2):
+            state = tx.update(rows(grads, t), state, params, axis_name=axis_name)[1]
+        return state.inner.ledger.first_hint, state.inner.ledger.reach
+
+    mesh = jax.make_mesh((8,), ("x",), (jax.sharding.AxisType.Auto,))
+    spread = jax.shard_map(
+        partial(ledger, axis_name="x"), mesh=mesh, in_specs=specs, out_specs=jax.P()
+    )
+    found = jax.device_get(jax.jit(spread)(start(), grads))
+    chex.assert_trees_all_close(found, jax.jit(ledger)(start(), grads), rtol=1e-5)
+    assert min(found) > 0
