@@ -42,6 +42,7 @@ bench: .venv/bench.installed
 
 bench-speed: .venv/bench.installed
 	$(BIN)/python -m benchmarks.speed $(ARGS)
+	$(if $(ARGS),,$(BIN)/python -m benchmarks.compiler)
 
 bench-regret: .venv/bench.installed
 	$(BIN)/python -m benchmarks.regret $(ARGS)

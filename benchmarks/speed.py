@@ -58,7 +58,7 @@ def _random(shapes: Iterable[tuple[int, ...]], seed: int) -> list[jax.Array]:
     return [jnp.asarray(rng.random(shape, np.float32) - 0.5) for shape in shapes]
 
 
-def _problem(case: Case) -> tuple[Any, list[Any], Callable[[Any, Any], Any]]:
+def problem_of(case: Case) -> tuple[Any, list[Any], Callable[[Any, Any], Any]]:
     """The params, two inputs to alternate between, and the gradient of params and an input."""
     if case.shapes is not None:
         shapes = [(case.seeds, *shape) if case.seeds else shape for shape in case.shapes]
@@ -102,8 +102,8 @@ class Runner:
 
 def measure(case: Case, names: list[str], rounds: int) -> dict[str, dict[str, float]]:
     """Each round times every optimizer in turn; the ratio is the median over the rounds."""
-    problem, facts, shuffler = _problem(case), {}, np.random.default_rng(0)
-    Runner(optax.sgd(1.0), Case([(2,)]), _problem(Case([(2,)])))  # the compiler's own start-up
+    problem, facts, shuffler = problem_of(case), {}, np.random.default_rng(0)
+    Runner(optax.sgd(1.0), Case([(2,)]), problem_of(Case([(2,)])))  # the compiler's own start-up
     adam = Runner(OPTIMIZERS["Adam"], case, problem)
     others = [name for name in names if name not in ("Adam", *case.without)]
     for i in range(0, len(others), case.at_once):

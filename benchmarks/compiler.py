@@ -1,0 +1,70 @@
+"""Times the step without each piece that is there only for XLA."""
+
+import contextlib
+import statistics
+import sys
+from collections.abc import Iterator
+from unittest import mock
+
+import jax.numpy as jnp
+import optax
+
+from benchmarks.report import publish, table
+from benchmarks.speed import CASES, OPTIMIZERS, Case, Runner, problem_of
+from optax_leashed._numerics import compiler
+
+
+def _plain_shrunk_sum(point, move, stretch, scale):
+    new = compiler.in_place(scale(1 / stretch, optax.tree.add(point, move)), point)
+    return optax.tree.sub(new, point), new
+
+
+LARGE, MANY, TINY, *_ = CASES
+# piece: (the plain code, the optimizer and the case in which it matters)
+PLAIN = {
+    "in_place": (lambda new, old: new, "leashed_adam", LARGE),
+    "or_zeros": (lambda increment: increment, "leashed_adam", LARGE),
+    "after": (lambda value, total: value, "leashed_adam", "1,024 seeds of 2,410 params"),
+    "unshared_difference": (optax.tree.sub, "leashed_adam", LARGE),
+    "shrunk_sum": (_plain_shrunk_sum, "leashed", LARGE),
+    "power": (jnp.power, "leashed, coordinate", LARGE),
+    "bundled": (lambda *trees: trees, "leashed", TINY),
+    "weighted_sum": (lambda terms, weights: jnp.sum(terms * weights), "leashed_adam", MANY),
+}
+
+
+@contextlib.contextmanager
+def without(piece: str) -> Iterator[None]:
+    """The adapter keeps its own use of a piece, which is what skips a step."""
+    tuned = getattr(compiler, piece)
+    with contextlib.ExitStack() as patches:
+        for name, module in list(sys.modules.items()):
+            is_ours = name.startswith("optax_leashed.") and not name.endswith(".adapter")
+            if is_ours and getattr(module, piece, None) is tuned:
+                patches.enter_context(mock.patch.object(module, piece, PLAIN[piece][0]))
+        yield
+
+
+def compare(piece: str, case: Case, rounds: int = 15) -> list[str]:
+    tx, problem = OPTIMIZERS[PLAIN[piece][1]], problem_of(case)
+    tuned = Runner(tx, case, problem)
+    with without(piece):
+        plain = Runner(tx, case, problem)
+    step = statistics.median(plain.time_burst() / tuned.time_burst() for _ in range(rounds))
+    compiling = plain.facts["compile"] / tuned.facts["compile"]
+    temporary = plain.facts["temporary"] - tuned.facts["temporary"]
+    return [f"{step:.2f}", f"{compiling:.2f}", f"{temporary:+.1f}"]
+
+
+def main() -> None:
+    compare("after", Case([(2,)]), 1)  # the compiler's own start-up
+    header = ["without", "optimizer", "case", "step, x", "compile, x", "temporaries, in params"]
+    rows = [
+        [f"`{piece}`", name, case, *compare(piece, CASES[case])]
+        for piece, (_, name, case) in PLAIN.items()
+    ]
+    publish("compiler", table(header, rows))
+
+
+if __name__ == "__main__":
+    main()
