@@ -62,21 +62,26 @@ class Recipe(NamedTuple):
     theorems: Any  # the tree structure of its `Bound`
     names: tuple[str, ...]  # of that tree's leaves
     granularity: Granularity
-    is_euclidean: bool
+    norm_name: str | None  # of the leaf that holds p, in an l_p norm
     needs_hints: bool
     truncates: bool
 
     @classmethod
     def of(cls, part: Part, bound: Bound) -> "Recipe":
-        tree = jax.tree.structure(bound), tuple(_constants(bound))
-        blocks = part.blocks.granularity, part.blocks.p is None
-        return cls(*tree, *blocks, part.needs_hints, part._traits.truncates)
+        constants, blocks = _constants(bound), part.blocks
+        # A theorem of the user's may have a `norm` too, which means something else.
+        norms = (name for name in constants if name.startswith("norm"))
+        norm = next(
+            (n for n in norms if blocks.same_as(Blocks(blocks.granularity, constants[n]))), None
+        )
+        tree = jax.tree.structure(bound), tuple(constants)
+        return cls(*tree, blocks.granularity, norm, part.needs_hints, part._traits.truncates)
 
     def bound(self, terms: Terms) -> Bound:
         return jax.tree.unflatten(self.theorems, [terms[name] for name in self.names])
 
     def blocks(self, terms: Terms) -> Blocks:
-        return Blocks(self.granularity, None if self.is_euclidean else terms["norm"])
+        return Blocks(self.granularity, None if self.norm_name is None else terms[self.norm_name])
 
     def placed(self, facts: Facts) -> Facts:
         """Hands a ledger's first hint and reach to the parts at which they were measured."""
@@ -92,9 +97,8 @@ class Recipe(NamedTuple):
         """`bound`, on a run that is made up."""
         steps, hint, first, norms, squares, reach, r = jnp.array([99, 3, 2, 40, 30, 5, 0.7])
         sizes = {"hint": hint, "first_hint": first, "norms": norms, "squares": squares}
-        return bound(
-            self.placed(Facts(steps=steps, reach=reach, _leaf_sizes=leaf_sizes(params), **sizes)), r
-        )
+        facts = Facts(steps=steps, reach=reach, _leaf_sizes=leaf_sizes(params), **sizes)
+        return bound(self.placed(facts), r)
 
     def is_outdated(self, terms: Terms, bound: Bound) -> jax.Array:
         """Whether the hyperparameters in `bound` differ from those that the run began with."""

@@ -159,10 +159,11 @@ def coin_betting(
         coin = jnp.clip(ratio(grad, hint), -1, 1)
         shrink = jnp.maximum(ratio(hint, next_hint, 1.0), jnp.finfo(hint.dtype).tiny)
 
-        gain = -coin * state.fraction
-        log_wealth = state.log_wealth + (jnp.log1p(gain) + jnp.log(shrink))
-        ons = Ons(state.fraction, state.curvature, state.curvature_carry)
-        new = BettorState(next_hint, log_wealth, *ons_step(ons, coin / (1 + gain), shrink), None)
+        gain = -coin * state.fraction  # -g v
+        log_wealth = state.log_wealth + (jnp.log1p(gain) + jnp.log(shrink))  # W <- W - g w
+        z = coin / (1 + gain)
+        ons = ons_step(Ons(state.fraction, state.curvature, state.curvature_carry), z, shrink)
+        new = BettorState(next_hint, log_wealth, *ons, None)
         if restart_factor is None:
             return new
         epoch_hint = jnp.where(state.epoch_hint > 0, state.epoch_hint, hint)
@@ -181,8 +182,6 @@ def coin_betting(
         new = map_fields(play_round, state, feedback.grads, *hints)
         return optax.tree.sub(new.point(), state.point()), new
 
-    bound, traits = (
-        proof("coin_betting", theorem, needs_hints=True),
-        Traits(is_unbounded=True, initial_hint=initial_hint),
-    )
+    bound = proof("coin_betting", theorem, needs_hints=True)
+    traits = Traits(is_unbounded=True, initial_hint=initial_hint)
     return transformation(Part("coin_betting", init, step, bound, COORDINATES, True, traits))

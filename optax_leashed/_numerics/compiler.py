@@ -3,7 +3,7 @@
 import collections
 import contextlib
 import contextvars
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -17,8 +17,7 @@ from optax_leashed._numerics.trees import Tree
 _CROWD = 32
 _TINY = 1024
 
-_choose_leaf: contextvars.ContextVar[Callable[[Any, Any], jax.Array]]
-_choose_leaf = contextvars.ContextVar("choose_leaf")
+_choose_leaf = contextvars.ContextVar("choose_leaf", default=lambda new, old: new)
 
 
 @contextlib.contextmanager

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from optax_leashed._learners.foreign import part_of
 from optax_leashed._numerics.arguments import check_range
 from optax_leashed._numerics.rounding import finite_part, rounded, towards
+from optax_leashed._numerics.scalars import like
 from optax_leashed._numerics.trees import Tree, counter, widest_dtype
 from optax_leashed._part import Feedback, reduction, with_traits
 from optax_leashed._part.proof import unchanged
@@ -65,10 +66,9 @@ def with_averaging(
             params, unseen_steps = state.expected_params, optax.safe_increment(state.unseen_steps)
         else:
             params, unseen_steps = feedback.params, counter()
-        dtype = widest_dtype(params)
-        boost = jnp.asarray(power, dtype) + 1
-        weight = boost / (state.steps.astype(dtype) + boost)
         steps = optax.safe_increment(state.steps)
+        boost = jnp.asarray(power, widest_dtype(params)) + 1
+        weight = boost / (like(state.steps, boost) + boost)  # (power + 1) / (t + power)
         average = towards(state.average, params, weight, steps)
         expected = jax.tree.map(_applied, params, increment, feedback.param_dtypes)
         return increment, AverageState(average, expected, unseen_steps, steps, inner_state)

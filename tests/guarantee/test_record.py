@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import serialization
+from flax import nnx, serialization
+from jax.tree_util import Partial
 
 import optax_leashed as ol
 from tests import own_parts as own
-from tests.contract.test_wrappers import through_flax, through_orbax
+from tests.contract.test_wrappers import Model, through_flax, through_orbax
 
 GRADS = jnp.array([-1.0, -3.0, 2.0, -1.0])
 
@@ -94,3 +95,22 @@ def test_a_first_hint_that_nothing_measures_fails_before_the_run():
     tx = ol.track_regret(ol.constrain(own.truncated(ol.coin_betting()), jnp.abs))
     with pytest.raises(ValueError, match="depends on the first hint"):
         tx.init(jnp.zeros(2))
+
+
+def test_a_users_hyperparameter_called_norm_is_not_taken_for_the_balls():
+    def certificate(**named):
+        bettor = own.krichevsky_trofimov(bound=Partial(lambda facts, r, **_: r, **named))
+        tx = ol.track_regret(ol.dimension_free(ol.leash(bettor), ol.unit_ball(norm=1.5)))
+        return ol.certificate(ol.play(tx, jnp.ones((3, 2))).state, radius=1.0)
+
+    assert certificate(norm=1.1) == certificate(other=1.1)
+
+
+def test_an_nnx_optimizer_keeps_the_bound():
+    model, tx = Model(), ol.track_regret(ol.leash(own.krichevsky_trofimov()))
+    optimizer = nnx.Optimizer(model, tx, wrt=nnx.Param)
+    grads = nnx.grad(lambda m: m.b.sum() + m.w.sum())(model)
+    nnx.jit(lambda model, optimizer: optimizer.update(model, grads))(model, optimizer)
+    assert bound(nnx.clone(optimizer)) == pytest.approx(
+        40 * float(bound(ol.play(tx, jnp.ones(1)).state))
+    )
