@@ -119,19 +119,21 @@ def test_a_learner_with_blocks_gets_a_hint_for_each():
     np.testing.assert_array_equal(run.state.inner.inner.hint["w"], [2, 2, 2])
 
 
-def test_under_a_part_with_its_own_first_hint_an_inner_one_is_still_inexact():
-    tx = ol.remove_hints(held(ol.leash(BETTOR, k=1e-12)), initial_hint=1.0)
-    state = ol.play(ol.track_regret(tx), jnp.array([[1.0, 1e-6]])).state
-    assert ol.certificate(state, radius=0.0).bound == pytest.approx(2 * 2 * 2)
+@pytest.mark.parametrize("wrap", [lambda tx: tx, lambda tx: ol.remove_hints(tx, initial_hint=1.0)])
+def test_the_least_of_two_first_hints_is_not_taken_for_the_bettors(wrap):
+    """The direction's is 1e-6. The bettor's is 1, and it can lose that much, twice over."""
+    tx = wrap(lifted(ol.leash(BETTOR, k=1e-12), ol.remove_hints(UNIT), as_printed=True))
+    state = ol.play(ol.track_regret(tx), jnp.array([1e-6, 1.0])).state
+    assert ol.certificate(state, radius=0.0).bound >= 2
 
 
 def test_points_that_a_user_moved_are_not_taken_for_the_centred_learners():
     plain = ol.bounded(jnp.abs, adapt_to_curvature=True)
     found = [
-        ol.certificate(ol.play(ol.track_regret(tx), GRADS).state, radius=1.0).bound
+        ol.certificate(ol.play(ol.track_regret(tx), -jnp.ones(9)).state, radius=1.0).bound
         for tx in (plain, Spy()(plain))
     ]
-    assert found[0] < found[1] < jnp.inf
+    assert 1.01 * found[0] < found[1] < jnp.inf
 
 
 def test_a_stack_that_moved_before_any_hint_did_not_stand_still():
