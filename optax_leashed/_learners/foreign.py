@@ -10,16 +10,7 @@ import optax
 from optax_leashed._numerics.blocks import Granularity, named_blocks
 from optax_leashed._numerics.devices import Axes
 from optax_leashed._numerics.trees import Tree, broadcast
-from optax_leashed._part import (
-    Bound,
-    Facts,
-    Feedback,
-    NoProof,
-    Part,
-    Traits,
-    proof,
-    transformation,
-)
+from optax_leashed._part import Bound, Facts, Feedback, NoProof, Part, Traits, proof, transformation
 from optax_leashed._part.facts import UNKNOWN_FIRST_HINT, with_first_hint
 from optax_leashed._part.proof import Theorem
 
