@@ -1,14 +1,17 @@
 """What tracking has to see inside a stack: its hints, and how far it reaches."""
 
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from optax_leashed._numerics.scalars import least_positive
 from optax_leashed._numerics.trees import Tree, broadcast, same_layout
 from optax_leashed._part import Feedback, Part
+from optax_leashed._reductions.constrain import ConstrainState
 from optax_leashed._reductions.dimension_free import DimensionFreeState
 from optax_leashed._reductions.hints import HintState
 from optax_leashed._reductions.leash import LeashState
@@ -42,6 +45,19 @@ def _least_by_block(hints: Tree, feedback: Feedback) -> Tree:
     return broadcast(jnp.where(jnp.isinf(least), 0, least), feedback.size)
 
 
+def _breaches(part: Part, state: Any, feedback: Feedback) -> Iterator[jax.Array]:
+    """What the theorems assume of the points played, and a user's part can break."""
+    for product in nested_states(state, DimensionFreeState):
+        yield product.has_left_the_ball(part.blocks.p, feedback.axes)
+    # `constrain` takes the params for its own point, so no part over it may move them.
+    for held in nested_states(state, ConstrainState):
+        own, played = held.point(), state.point()
+        if not _has_shapes(own, played):
+            yield jnp.array(True)
+        elif held is not state:
+            yield feedback.norm(optax.tree.sub(own, played)) > 0
+
+
 def _or_else(hint: jax.Array, other: jax.Array) -> jax.Array:
     return jnp.where(hint > 0, hint, other)
 
@@ -71,9 +87,8 @@ def hints_and_reach(
     ]
     reaches = [s.reach() for s in _hint_makers(before) if truncates] or [before.point()]
     reach = merged(jnp.maximum, [by_block(each) for each in reaches])
-    for product in nested_states(before, DimensionFreeState):
-        has_left = product.has_left_the_ball(blocks.p, axes)
-        reach = jax.tree.map(functools.partial(jnp.where, has_left, jnp.inf), reach)
+    for is_void in _breaches(part, before, feedback):
+        reach = jax.tree.map(functools.partial(jnp.where, is_void, jnp.inf), reach)
 
     hint = size if initial_hint is None else broadcast(initial_hint, size)
     if part.needs_hints:

@@ -171,6 +171,16 @@ def test_a_direction_that_leaves_the_ball_voids_the_bound():
     assert bound(ol.with_averaging(UNIT)) < bound(own.summed(UNIT, UNIT)) == jnp.inf
 
 
+def test_points_moved_over_constrain_void_the_bound():
+    def bound(tx):
+        run = ol.play(ol.track_regret(tx), -jnp.ones((50, 2)))
+        return ol.certificate(run.state, radius=0.1).bound
+
+    assert bound(own.summed(held(LEASHED), held(LEASHED))) == jnp.inf
+    assert bound(held(own.summed(LEASHED, LEASHED))) < jnp.inf
+    assert bound(own.amplified(held(LEASHED), 2.0)) < jnp.inf
+
+
 GAPS = {
     "`tune_scale` is a heuristic": lifted(ol.leash(BETTOR), ol.leashed_adam()),
     "`direction` is an optimizer from elsewhere": lifted(ol.leash(BETTOR), optax.adam(0.1)),
