@@ -51,11 +51,13 @@ def _breaches(part: Part, state: Any, feedback: Feedback) -> Iterator[jax.Array]
         yield product.has_left_the_ball(part.blocks.p, feedback.axes)
     # `constrain` takes the params for its own point, so no part over it may move them.
     for held in nested_states(state, ConstrainState):
+        if held is state:
+            continue
         own, played = held.point(), state.point()
-        if not _has_shapes(own, played):
-            yield jnp.array(True)
-        elif held is not state:
+        if _has_shapes(own, played):
             yield feedback.norm(optax.tree.sub(own, played)) > 0
+        else:
+            yield jnp.array(True)
 
 
 def _or_else(hint: jax.Array, other: jax.Array) -> jax.Array:
