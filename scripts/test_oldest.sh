@@ -9,5 +9,6 @@ read -ra pins <<< "$(sed -n '/^dependencies/ {s/.*\[//; s/[]",]//g; s/>=/==/g; p
 # The files left out test the benchmarks, Optax's own tests and other libraries, at their current
 # versions.
 .venv-oldest/bin/pytest -q --numprocesses auto --dist worksteal --quick-compile \
-    --ignore tests/test_benchmarks.py --ignore tests/integration/test_optax_contract.py \
+    --ignore tests/test_benchmarks.py --ignore tests/quality \
+    --ignore tests/integration/test_optax_contract.py \
     --ignore tests/integration/test_libraries.py "$@"

@@ -1,44 +1,10 @@
-"""Smoke tests of the benchmarks. Nothing here is timed."""
-
-import subprocess
-import sys
+"""Smoke tests of the benchmarks of speed, regret and reliability. Nothing here is timed."""
 
 import jax.numpy as jnp
 import optax
 
 import optax_leashed as ol
 from benchmarks import compiler, hostile, long_run, regret, speed
-from benchmarks.quality.entries import ENTRIES, YARDSTICK
-from benchmarks.quality.results import DEFAULT_FILE, SEEDS, Results
-from benchmarks.quality.tables import MAIN, Report
-from benchmarks.quality.tasks import TASKS
-from benchmarks.report import DOCS
-
-
-def test_quality_runs_and_resumes(tmp_path):
-    file = tmp_path / "results.csv"
-    command = [sys.executable, "-m", "benchmarks.quality", "--file", file, "--seeds", "1"]
-    command += ["--tasks", "least-squares", "--optimizers", YARDSTICK, "leashed_adam"]
-    subprocess.run(command, cwd=DOCS.parent, check=True)
-    whole = file.read_text()
-    file.write_text("".join(whole.splitlines(keepends=True)[:-2]))
-    subprocess.run(command, cwd=DOCS.parent, check=True)
-    assert file.read_text() == whole
-    assert 0.9 < Report(Results(file)).means("leashed_adam")[0] < 1.1
-
-
-def test_the_saved_results_are_whole_and_are_what_the_readme_shows():
-    results = Results(DEFAULT_FILE)
-    report = Report(results)
-    assert report.tasks == list(TASKS)
-    assert report.finished(ENTRIES) == list(ENTRIES)
-    assert all(sorted(seeds) == list(SEEDS) for seeds in results.runs.values())
-    for task in TASKS:
-        best = results.best(task, YARDSTICK)
-        rates = [setting.rate for setting in results.runs if setting[:3] == best[:3]]
-        assert len(rates) >= 7
-        assert min(rates) < best.rate < max(rates)
-    assert report.summary(MAIN) in (DOCS.parent / "README.md").read_text()
 
 
 def test_speed():

@@ -1,44 +1,40 @@
-"""Runs what the results file still lacks, one task to a core."""
+"""Runs what the results file lacks, or holds only from other code, and rewrites the tables."""
 
 import argparse
-import multiprocessing
-import os
-from concurrent.futures import ProcessPoolExecutor
-from functools import partial
+import functools
 from pathlib import Path
 
-from benchmarks.quality import data
-from benchmarks.quality.entries import ENTRIES
-from benchmarks.quality.results import DEFAULT_FILE, SEEDS, Results
-from benchmarks.quality.run import run_task, take_one_core
+from benchmarks.quality.entries import DEFAULT_FILE, ENTRIES, SEEDS, quality_suite
 from benchmarks.quality.tables import write_tables
 from benchmarks.quality.tasks import TASKS
+from benchmarks.quality.workers import run_all
 from benchmarks.report import DOCS
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.quality", description=__doc__)
-    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
-    parser.add_argument("--optimizers", nargs="+", choices=ENTRIES, default=list(ENTRIES))
-    parser.add_argument("--seeds", type=int, default=len(SEEDS))
+    parser.add_argument("--tasks", nargs="+", choices=TASKS)
+    parser.add_argument("--optimizers", nargs="+", choices=ENTRIES)
+    parser.add_argument("--seeds", type=int, choices=range(1, 101), metavar="N", default=SEEDS)
     parser.add_argument("--file", type=Path, default=DEFAULT_FILE)
+    parser.add_argument("--afresh", action="store_true", help="first drop the chosen runs' rows")
     args = parser.parse_args()
 
-    if any(TASKS[name].needs_download for name in args.tasks):
-        data.install()
-    Results(args.file)
-    context = multiprocessing.get_context("spawn")
-    available = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else {0, 1}
-    cores = context.Queue()
-    for core in available:
-        cores.put(core)
-    work = partial(run_task, optimizers=args.optimizers, seeds=range(args.seeds), file=args.file)
-    with ProcessPoolExecutor(len(available), context, take_one_core, (cores,)) as pool:
-        for done, task in enumerate(pool.map(work, args.tasks), 1):
-            print(f"== {task} finished, {done} of {len(args.tasks)} tasks", flush=True)
-    write_tables(
-        args.file, DOCS if args.file == DEFAULT_FILE else args.file.with_suffix("") / "docs"
-    )
+    make_suite = functools.partial(quality_suite, args.file, args.seeds)
+    suite = make_suite()
+    for task in args.tasks or ():
+        for name in args.optimizers or ():
+            if suite.is_sealed(task, name):
+                parser.error(f"{task} is set aside until our defaults are frozen: not for {name}")
+    tasks, names = args.tasks or list(TASKS), args.optimizers or list(ENTRIES)
+    if args.afresh:
+        suite.results.keep(lambda s: s.task not in tasks or s.optimizer not in names)
+    run_all(make_suite, [(task, names) for task in tasks])
+
+    suite = make_suite()
+    suite.results.keep(lambda setting: not suite.is_stale(setting))
+    is_official = args.file.resolve() == DEFAULT_FILE.resolve() and args.seeds == SEEDS
+    write_tables(suite, DOCS if is_official else None)
 
 
 if __name__ == "__main__":

@@ -1,36 +1,39 @@
 """Everything that the benchmark runs, and under which conditions."""
 
-from typing import NamedTuple
+from pathlib import Path
 
-from benchmarks.quality import ours, peers
-from benchmarks.quality.train import Condition, Recipe
+from benchmarks.quality import ours, peers, tasks
+from benchmarks.quality.suite import Entry, Suite
+from benchmarks.quality.train import CONDITIONS
+from benchmarks.report import RESULTS
 
-YARDSTICK = "tuned Adam"
-CONDITIONS = {
-    "plain": Condition(),
-    "early spike": Condition(spike_at=0.01),
-    "late spike": Condition(spike_at=0.8),
-    "first-step spike": Condition(spike_at=0.0),
-    "loss x 1e-12": Condition(loss_factor=1e-12),
-    "loss x 1e12": Condition(loss_factor=1e12),
-    "steps x 10": Condition(steps_factor=10),
-}
+DEFAULT_FILE = RESULTS / "quality.csv"
+SEEDS = 5
+YARDSTICK = "yardstick"
 SPIKES = ("early spike", "late spike")
-
-
-class Entry(NamedTuple):
-    forms: dict[str, Recipe]
-    rate: float | None = 1.0  # None: tuned on each task
-    conditions: tuple[str, ...] = ()
-
+# Variants and disturbed runs are many, and all go stale with our code, so they get fewer tasks.
+STUDIED = (
+    *("logistic", "least-squares", "poisson", "softmax"),
+    *tasks.REGIMES["image networks"],
+    *("transformer", "gru", "fine-tune"),
+)
 
 ENTRIES = {
-    YARDSTICK: Entry(peers.ADAM, rate=None),
-    **{name: Entry(forms, rate, SPIKES) for name, (rate, forms) in peers.PEERS.items()},
-    "leashed_adam": Entry(ours.LEASHED_ADAM, conditions=tuple(CONDITIONS)[1:]),
-    "leashed": Entry(ours.LEASHED, conditions=SPIKES),
+    YARDSTICK: Entry(peers.YARDSTICK, rate=(3.16e-4, 0.316)),
+    **{name: Entry(forms, rate, conditions=SPIKES) for name, (rate, forms) in peers.PEERS.items()},
+    "leashed_adam": Entry(ours.LEASHED_ADAM, is_ours=True, conditions=tuple(CONDITIONS)[1:]),
+    "leashed": Entry(ours.LEASHED, is_ours=True, conditions=SPIKES),
     **{
-        name: Entry(forms, conditions=SPIKES if name == "no truncation" else ())
+        name: Entry(
+            forms,
+            is_ours=True,
+            conditions=SPIKES if name == "no truncation" else (),
+            only_studied_tasks=True,
+        )
         for name, forms in (ours.ABLATIONS | ours.TUNED_BASES | ours.LEASHED_SETTINGS).items()
     },
 }
+
+
+def quality_suite(file: Path = DEFAULT_FILE, seeds: int = SEEDS) -> Suite:
+    return Suite(tasks.TASKS, ENTRIES, file, range(seeds), range(seeds), STUDIED, tasks.OPENED)

@@ -6,61 +6,69 @@ from collections.abc import Callable
 import optax
 
 import optax_leashed as ol
-from benchmarks.quality.train import Recipe
+from benchmarks.quality.recipe import Recipe, decay_options
 from optax_leashed import _tuned
 from optax_leashed._heuristics.rms import rms_direction
 from optax_leashed._heuristics.tuner import tuner
 
-
-def _recipe(tx: optax.GradientTransformation) -> dict[str, Recipe]:
-    return {"own": Recipe(lambda rate, steps: tx, ol.eval_params)}
+Forms = dict[str, Recipe]
 
 
-def _rebuilt(**constants: float) -> dict[str, Recipe]:
+def _at_average(from_decay: Callable[[float], optax.GradientTransformation]) -> Forms:
+    return {"own": Recipe(lambda rate, steps, decay: from_decay(decay), ol.eval_params)}
+
+
+def _leashed_adam(**options: float) -> Forms:
+    return _at_average(lambda decay: ol.leashed_adam(**decay_options(decay), **options))
+
+
+def _rebuilt(**constants: float) -> Forms:
     """`leashed_adam`, with constants that are no option of it."""
-    base = rms_direction(_tuned.B2, 0.0, None)
     defaults = {"initial_wealth": _tuned.INITIAL_WEALTH, "k": _tuned.K, "interpolation": _tuned.B1}
-    return _recipe(tuner(base, **defaults, **constants))
+
+    def build(decay: float) -> optax.GradientTransformation:
+        base = rms_direction(_tuned.B2, decay, decay_options(decay).get("mask"))
+        return tuner(base, **defaults, **constants)
+
+    return _at_average(build)
 
 
-def _last_or_averaged(build: Callable[[], optax.GradientTransformation]) -> dict[str, Recipe]:
-    averaging = ol.with_averaging(build(), power=8)
-    return {
-        "last iterate": Recipe(lambda rate, steps: build()),
-        "average 8": Recipe(lambda rate, steps: averaging, ol.eval_params),
-    }
+def _tuned_base(base: Callable[..., optax.GradientTransformation], **options: float) -> Forms:
+    return _at_average(lambda _: ol.tune_scale(base(1.0), **options))
 
 
-LEASHED_ADAM = _recipe(ol.leashed_adam())
-LEASHED = _last_or_averaged(ol.leashed)
+def _averaged_leashed(**options: float) -> Forms:
+    return _at_average(lambda _: ol.with_averaging(ol.leashed(**options), power=8))
+
+
+LEASHED_ADAM = _leashed_adam()
+LEASHED = {"last iterate": Recipe(lambda *_: ol.leashed()), "average 8": _averaged_leashed()["own"]}
 
 TUNED_BASES = {
-    "tune_scale(sgd, momentum 0.9)": _recipe(ol.tune_scale(optax.sgd(1.0, 0.9))),
-    "tune_scale(adam)": _recipe(ol.tune_scale(optax.adam(1.0))),
-    "tune_scale(lion)": _recipe(ol.tune_scale(optax.lion(1.0))),
-    "tune_scale(lion, k=0.001)": _recipe(ol.tune_scale(optax.lion(1.0), k=0.001)),
-    "tune_scale(muon)": _recipe(ol.tune_scale(optax.contrib.muon(1.0))),
+    "tune_scale(sgd, momentum 0.9)": _tuned_base(lambda rate: optax.sgd(rate, 0.9)),
+    "tune_scale(adam)": _tuned_base(optax.adam),
+    "tune_scale(lion)": _tuned_base(optax.lion),
+    "tune_scale(lion, k=0.001)": _tuned_base(optax.lion, k=0.001),
+    "tune_scale(muon)": _tuned_base(optax.contrib.muon),
 }
 
 ABLATIONS = {
-    "initial wealth x 100": _recipe(ol.leashed_adam(initial_wealth=_tuned.INITIAL_WEALTH * 100)),
-    "initial wealth / 100": _recipe(ol.leashed_adam(initial_wealth=_tuned.INITIAL_WEALTH / 100)),
-    "k x 3": _recipe(ol.leashed_adam(k=_tuned.K * 3)),
-    "k / 3": _recipe(ol.leashed_adam(k=_tuned.K / 3)),
-    "no leash": _recipe(ol.leashed_adam(k=1e12)),
+    "initial wealth x 100": _leashed_adam(initial_wealth=_tuned.INITIAL_WEALTH * 100),
+    "initial wealth / 100": _leashed_adam(initial_wealth=_tuned.INITIAL_WEALTH / 100),
+    "k x 3": _leashed_adam(k=_tuned.K * 3),
+    "k / 3": _leashed_adam(k=_tuned.K / 3),
+    "no leash": _leashed_adam(k=1e12),
     "no truncation": _rebuilt(slack=math.inf),
     "no slack before truncation": _rebuilt(slack=1.0),
     "hint never forgets": _rebuilt(forgetting=0.0),
     "current bet, not the best": _rebuilt(fading=math.inf),
     "best bet never fades": _rebuilt(fading=0.0),
-    "no pull to the average": _recipe(ol.leashed_adam(b1=0.0)),
-    "no averaging": {"own": Recipe(lambda rate, steps: ol.leashed_adam(b1=0.0))},
+    "no pull to the average": _leashed_adam(b1=0.0),
+    "no averaging": {"own": Recipe(_leashed_adam(b1=0.0)["own"].build)},
 }
 
 LEASHED_SETTINGS = {
-    "leashed, k=100": _recipe(ol.with_averaging(ol.leashed(), power=8)),
-    "leashed, k=1": _recipe(ol.with_averaging(ol.leashed(k=1.0), power=8)),
-    "leashed, initial wealth 0.01": _recipe(
-        ol.with_averaging(ol.leashed(initial_wealth=0.01), power=8)
-    ),
+    "leashed, k=100": _averaged_leashed(),
+    "leashed, k=1": _averaged_leashed(k=1.0),
+    "leashed, initial wealth 0.01": _averaged_leashed(initial_wealth=0.01),
 }

@@ -1,14 +1,10 @@
-"""The results file: one line a run, appended as the run ends."""
+"""A results file: one line a run, appended as the run ends."""
 
 import csv
 import math
-import statistics
-from collections.abc import Iterable
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
-
-DEFAULT_FILE = Path(__file__).parents[1] / "results" / "quality.csv"
-SEEDS = range(5)
 
 
 class Setting(NamedTuple):
@@ -17,12 +13,31 @@ class Setting(NamedTuple):
     form: str
     rate: float
     condition: str = "plain"
+    code: str = ""  # a fingerprint, for our optimizers
+
+    def shifted(self, quarters: int) -> "Setting":
+        """At a rate that many quarters of a decade higher."""
+        exponent = (round(4 * math.log10(self.rate)) + quarters) / 4
+        return self._replace(rate=float(f"{10**exponent:.3g}"))
 
 
 class Losses(NamedTuple):
     train: float
     validation: float
     test: float
+    curve: tuple[float, ...] = ()
+
+
+_HEADER = ",".join([*Setting._fields, "seed", *Losses._fields])
+
+
+def _text(loss: float) -> str:
+    return f"{loss:.5g}" if math.isfinite(loss) else "inf"
+
+
+def _row(setting: Setting, seed: int, losses: Losses) -> list[str]:
+    curve = " ".join(map(_text, losses.curve))
+    return [*map(str, setting), str(seed), *map(_text, losses[:3]), curve]
 
 
 class Results:
@@ -30,30 +45,39 @@ class Results:
         self.file = file
         self.runs: dict[Setting, dict[int, Losses]] = {}
         if not file.exists():
-            file.write_text(",".join([*Setting._fields, "seed", *Losses._fields]) + "\n")
-        for task, name, form, rate, condition, seed, *losses in csv.reader(
-            file.read_text().splitlines()[1:]
-        ):
-            setting = Setting(task, name, form, float(rate), condition)
-            self.runs.setdefault(setting, {})[int(seed)] = Losses(*map(float, losses))
+            file.parent.mkdir(parents=True, exist_ok=True)
+            file.write_text(_HEADER + "\n")
+        header, *lines = file.read_text().splitlines() or [""]
+        if header != _HEADER:
+            raise ValueError(f"{file} is not a results file: its first line is not {_HEADER}")
+        for number, row in enumerate(csv.reader(lines), 2):
+            try:
+                self._read(row)
+            except ValueError as error:
+                raise ValueError(f"Line {number} of {file} is not a run: delete it.") from error
+
+    def _read(self, row: list[str]) -> None:
+        task, name, form, rate, condition, code, seed, train, validation, test, curve = row
+        losses = Losses(*map(float, (train, validation, test)), tuple(map(float, curve.split())))
+        setting = Setting(task, name, form, float(rate), condition, code)
+        self.runs.setdefault(setting, {})[int(seed)] = losses
 
     def add(self, setting: Setting, seed: int, losses: Losses) -> None:
-        rounded = [f"{loss:.5g}" if math.isfinite(loss) else "inf" for loss in losses]
-        self.runs.setdefault(setting, {})[seed] = Losses(*map(float, rounded))
+        row = _row(setting, seed, losses)
+        self._read(row)
         # One short write in append mode, so that workers can share the file.
         with self.file.open("a") as file:
-            csv.writer(file, lineterminator="\n").writerow([*setting, seed, *rounded])
+            csv.writer(file, lineterminator="\n").writerow(row)
 
-    def losses(self, setting: Setting, split: str = "test") -> list[float]:
-        return [getattr(run, split) for _, run in sorted(self.runs[setting].items())]
-
-    def mean(self, setting: Setting, split: str = "test") -> float:
-        return statistics.fmean(self.losses(setting, split))
-
-    def best_of(self, settings: Iterable[Setting]) -> Setting:
-        return min(settings, key=lambda setting: self.mean(setting, "validation"))
-
-    def best(self, task: str, optimizer: str) -> Setting:
-        """The form and rate with the lowest validation loss on undisturbed runs."""
-        wanted = (task, optimizer, "plain")
-        return self.best_of(s for s in self.runs if (s.task, s.optimizer, s.condition) == wanted)
+    def keep(self, wanted: Callable[[Setting], bool]) -> None:
+        """Rewrites the file in order, with only these settings. No worker may be running."""
+        self.runs = {setting: runs for setting, runs in self.runs.items() if wanted(setting)}
+        unfinished = self.file.with_suffix(".unfinished")
+        with unfinished.open("w") as file:
+            file.write(_HEADER + "\n")
+            csv.writer(file, lineterminator="\n").writerows(
+                _row(setting, *run)
+                for setting, runs in sorted(self.runs.items())
+                for run in sorted(runs.items())
+            )
+        unfinished.replace(self.file)

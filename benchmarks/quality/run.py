@@ -1,60 +1,68 @@
-"""Which runs one task needs: the rate search, the choice of form, the disturbed runs."""
+"""The runs that an optimizer needs on a task: a rate search, each form, and disturbed runs."""
 
-import multiprocessing
-import os
-from collections.abc import Iterable
-from pathlib import Path
+import math
 
-import jax
+from benchmarks.quality.results import Setting
+from benchmarks.quality.suite import Suite
+from benchmarks.quality.train import CONDITIONS, Trainer, train
 
-from benchmarks.quality.entries import CONDITIONS, ENTRIES
-from benchmarks.quality.results import Results, Setting
-from benchmarks.quality.tasks import TASKS
-from benchmarks.quality.train import train
+_RATES = (1e-8, 1e4)
 
 
-def take_one_core(cores: "multiprocessing.Queue[int]") -> None:
-    # These models are too small to gain from threads.
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, {cores.get()})
-
-
-def _complete(results: Results, setting: Setting, seeds: range) -> Setting:
-    missing = [seed for seed in seeds if seed not in results.runs.get(setting, {})]
-    recipe = ENTRIES[setting.optimizer].forms[setting.form]
-    condition = CONDITIONS[setting.condition]
+def _complete(suite: Suite, setting: Setting, seeds: range) -> Setting:
+    task, name, _, rate, condition, _ = setting
+    if suite.is_sealed(task, name):
+        raise ValueError(f"{task} is set aside, so {name} may not run on it yet.")
+    entry = suite.entries[name]
+    build = entry.forms[setting.form].build
+    forms = {form: recipe.scored for form, recipe in entry.forms.items() if recipe.build is build}
+    trainer = Trainer(build, tuple(forms.values()), master_copy=not entry.is_ours)
+    missing = suite.missing(setting, seeds)
     for seed in missing:
-        losses = train(TASKS[setting.task], recipe, setting.rate, condition, seed)
-        results.add(setting, seed, losses)
+        runs = train(suite.tasks[task], trainer, rate, CONDITIONS[condition], seed)
+        for form, losses in zip(forms, runs, strict=True):
+            made = suite.setting(task, name, form, rate)._replace(condition=condition)
+            if made == setting or (condition == "plain" and suite.missing(made, [seed])):
+                suite.results.add(made, seed, losses)
     if missing:
-        print(*setting, f"test loss {results.mean(setting):.4g}", sep=" | ", flush=True)
+        loss = suite.losses(setting, "validation", seeds).mean()
+        print(*setting[:5], f"validation loss {loss:.4g}", sep=" | ", flush=True)
     return setting
 
 
-def _search_rates(results: Results, setting: Setting, seeds: range) -> None:
-    """Tries seven rates half a decade apart, and more until the best is not at an edge."""
-    low, high = -7, -1
-    while True:
-        rates = [float(f"{10 ** (half / 2):.3g}") for half in range(low, high + 1)]
-        best = results.best_of([_complete(results, setting._replace(rate=r), seeds) for r in rates])
-        if best.rate == rates[0]:
-            low -= 1
-        elif best.rate == rates[-1]:
-            high += 1
-        else:
-            return
+def _climb(suite: Suite, best: Setting, quarters: int, seeds: range) -> Setting:
+    """Moves to the better neighbouring rate until neither is better."""
+    while _RATES[0] < best.rate < _RATES[1]:
+        near = [best, best.shifted(-quarters), best.shifted(quarters)]
+        better = suite.best_of([_complete(suite, setting, seeds) for setting in near], seeds)
+        if better == best:
+            return best
+        best = better
+    raise ValueError(f"{best.optimizer} has no best rate on {best.task} within {_RATES}.")
 
 
-def run_task(task: str, optimizers: Iterable[str], seeds: range, file: Path) -> str:
-    results = Results(file)
-    for name in optimizers:
-        entry = ENTRIES[name]
+def _tune(suite: Suite, task: str, name: str, low: float, high: float) -> None:
+    """Scans the rates on one seed, climbs on all, and halves the spacing for the best form."""
+    seeds = suite.tuning_seeds
+    for form in suite.entries[name].forms:
+        lowest = suite.setting(task, name, form, low)
+        grid = [lowest.shifted(n) for n in range(0, round(4 * math.log10(high / low)) + 1, 2)]
+        promising = suite.best_of([_complete(suite, s, seeds[:1]) for s in grid], seeds[:1])
+        _climb(suite, promising, 2, seeds)
+    # A run scores several forms, so a climb can put another form ahead.
+    climbed = None
+    while (leader := suite.leader(task, name)) != climbed:
+        _climb(suite, climbed := leader, 1, seeds)
+
+
+def run(suite: Suite, task: str, name: str, disturb: bool = True) -> None:
+    entry = suite.entries[name]
+    if isinstance(entry.rate, tuple):
+        _tune(suite, task, name, *entry.rate)
+    else:
         for form in entry.forms:
-            if entry.rate is None:
-                _search_rates(results, Setting(task, name, form, 0.0), seeds)
-            else:
-                _complete(results, Setting(task, name, form, entry.rate), seeds)
+            _complete(suite, suite.setting(task, name, form, entry.rate), suite.tuning_seeds)
+    best = _complete(suite, suite.leader(task, name), suite.seeds)
+    if disturb and task in suite.studied:
         for condition in entry.conditions:
-            _complete(results, results.best(task, name)._replace(condition=condition), seeds)
-    jax.clear_caches()
-    return task
+            _complete(suite, best._replace(condition=condition), suite.seeds)

@@ -1,155 +1,175 @@
-"""Turns the results file into the tables and the plot that the docs show."""
+"""The tables that the docs show."""
 
 import math
-import statistics
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 
-from benchmarks.quality import ours, peers
-from benchmarks.quality.entries import CONDITIONS, SPIKES, YARDSTICK
-from benchmarks.quality.results import Results
-from benchmarks.quality.tasks import TASKS
+from benchmarks.quality import ours, scores
+from benchmarks.quality.comparison import MAIN, Comparison
+from benchmarks.quality.entries import SPIKES, YARDSTICK
+from benchmarks.quality.plot import plot
+from benchmarks.quality.scores import Match
+from benchmarks.quality.suite import Suite
+from benchmarks.quality.train import CONDITIONS
 from benchmarks.report import publish, save_plot, table
 
 OURS = "leashed_adam"
-MAIN = [OURS, *peers.PEERS, "leashed"]
-# A seed has diverged if it ends with no finite loss, or at this many times the yardstick's.
-DIVERGED = 10
 
 
-def _mean(ratios: Iterable[float]) -> float:
-    return math.exp(statistics.fmean(map(math.log, ratios)))
-
-
-def _number(value: float, digits: int = 3) -> str:
+def _number(value: float, digits: int = 2) -> str:
     return f"{value:.{digits}f}" if value < 100 else f"{value:.1e}"
 
 
-class Report:
-    def __init__(self, results: Results) -> None:
-        self.results = results
-        self.done = {(s.task, s.optimizer, s.condition) for s in results.runs}
-        self.tasks = [task for task in TASKS if (task, YARDSTICK, "plain") in self.done]
-
-    def finished(self, names: Iterable[str], *conditions: str) -> list[str]:
-        wanted = [(task, c) for task in self.tasks for c in ("plain", *conditions)]
-        return [name for name in names if all((task, name, c) in self.done for task, c in wanted)]
-
-    def losses(self, task: str, name: str, condition: str, split: str) -> np.ndarray:
-        setting = self.results.best(task, name)._replace(condition=condition)
-        return np.array(self.results.losses(setting, split))
-
-    def ratios(self, name: str, condition: str = "plain", split: str = "test") -> list[np.ndarray]:
-        """For each task, each seed's loss over the yardstick's mean."""
-        return [
-            self.losses(task, name, condition, split)
-            / self.losses(task, YARDSTICK, "plain", split).mean()
-            for task in self.tasks
-        ]
-
-    def means(self, name: str, condition: str = "plain", split: str = "test") -> np.ndarray:
-        return np.array([seeds.mean() for seeds in self.ratios(name, condition, split)])
-
-    def summary(self, names: Iterable[str]) -> str:
-        def row(name: str) -> list[object]:
-            test = self.means(name)
-            aside = [r for r, task in zip(test, self.tasks, strict=True) if TASKS[task].set_aside]
-            return [
-                name,
-                _number(_mean(test)),
-                _number(_mean(aside)) if aside else "",
-                f"{_number(test.max(), 2)} ({self.tasks[test.argmax()]})",
-                _number(_mean(self.means(name, split="train"))),
-                sum(int((seeds > DIVERGED).sum()) for seeds in self.ratios(name)),
-            ]
-
-        header = ["", "test loss", "set-aside tasks", "worst task", "training loss", "diverged"]
-        return table(header, map(row, self.finished(names)))
-
-    def by_task(self, split: str) -> str:
-        def cell(seeds: np.ndarray) -> str:
-            finite = np.isfinite(seeds).all()
-            return f"{_number(seeds.mean(), 2)} ± {_number(seeds.std(), 2)}" if finite else "inf"
-
-        names = self.finished(MAIN)
-        columns = [map(cell, self.ratios(name, split=split)) for name in names]
-        return table(["task", *names], zip(self.tasks, *columns, strict=True))
-
-    def yardstick(self) -> str:
-        def row(task: str) -> list[object]:
-            best, spec = self.results.best(task, YARDSTICK), TASKS[task]
-            losses = [self.losses(task, YARDSTICK, "plain", split) for split in ("train", "test")]
-            cells = [f"{seeds.mean():.4g} ± {seeds.std():.2g}" for seeds in losses]
-            name = task + " (set aside)" * spec.set_aside
-            return [name, spec.steps, spec.batch, best.form, f"{best.rate:g}", *cells]
-
-        header = ["task", "steps", "batch", "form", "rate", "training loss", "test loss"]
-        return table(header, map(row, self.tasks))
-
-    def change(self, name: str, condition: str, split: str = "test") -> list[str]:
-        change = self.means(name, condition, split) / self.means(name, "plain", split)
-        return [_number(_mean(change)), f"{_number(change.max())} ({self.tasks[change.argmax()]})"]
-
-    def ablation(self) -> str:
-        def row(name: str) -> list[str]:
-            change = self.means(name) / self.means(OURS)
-            ends = (
-                f"{change[i]:.2f} ({self.tasks[i]})" for i in (change.argmax(), change.argmin())
-            )
-            return [name, _number(_mean(change)), *ends]
-
-        names = self.finished(ours.ABLATIONS) if self.finished([OURS]) else []
-        return table(["change", "test loss", "hurts most", "helps most"], map(row, names))
-
-    def spikes(self) -> str:
-        rows = (
-            [name, *(cell for spike in SPIKES for cell in self.change(name, spike))]
-            for name in self.finished([*MAIN, "no truncation"], *SPIKES)
-        )
-        return table(["", "early spike", "worst task", "late spike", "worst task"], rows)
-
-    def conditions(self) -> str:
-        rows = (
-            [condition, *self.change(OURS, condition), *self.change(OURS, condition, "train")]
-            for condition in CONDITIONS
-            if condition not in ("plain", *SPIKES) and self.finished([OURS], condition)
-        )
-        return table(["", "test loss", "worst task", "training loss", "worst task"], rows)
-
-    def plot(self) -> plt.Figure:
-        names = sorted(self.finished(MAIN), key=lambda name: -_mean(self.means(name)))
-        figure, axes = plt.subplots(figsize=(8, 3.8), layout="constrained")
-        for row, name in enumerate(names):
-            colour = "C1" if name.startswith("leashed") else "C0"
-            ratios = self.means(name)
-            axes.plot(np.minimum(ratios, 2), [row] * len(ratios), "o", color=colour, alpha=0.35)
-            axes.plot(min(_mean(ratios), 2), row, "k|", markersize=18, markeredgewidth=2.5)
-        axes.axvline(1, color="grey", linestyle="--")
-        axes.set_yticks(range(len(names)), names)
-        axes.set_xlabel("test loss over tuned Adam's (lower is better; capped at 2)")
-        axes.set_title("One dot a task; the bar is the geometric mean")
-        return figure
+def _decades(ratio: float) -> str:
+    return f"{math.log10(ratio):+.1f}"
 
 
-def write_tables(file: Path, docs: Path) -> None:
-    report = Report(Results(file))
-    if not report.tasks:
-        print(f"No tables yet: they need the runs of {YARDSTICK!r}.")
-        return
+def _mean(matches: Sequence[Match], digits: int = 3) -> str:
+    low, high = scores.interval(matches)
+    if matches[0].in_decades:
+        return f"{_decades(scores.mean(matches))} [{_decades(low)}, {_decades(high)}]"
+    return f"{_number(scores.mean(matches), digits)} [{_number(low)}, {_number(high)}]"
+
+
+def _record(matches: Sequence[Match]) -> str:
+    return "/".join(map(str, scores.record(matches)))
+
+
+def _named(match: Match) -> str:
+    return f"{_number(match.ratio)} ({match.task})"
+
+
+def summary(runs: Comparison, names: Iterable[str], tasks: Sequence[str]) -> str:
+    def row(name: str) -> list[object]:
+        matches = runs.matches(name, tasks)
+        worst = _named(scores.worst(matches))
+        return [name, _mean(matches), _record(matches), worst, scores.diverged(matches)]
+
+    header = [f"{len(tasks)} tasks", "test loss", "won/tied/lost", "worst task", "seeds diverged"]
+    return table(header, map(row, runs.finished(names, tasks)))
+
+
+def by_regime(runs: Comparison) -> str:
+    names = runs.finished(MAIN, runs.chosen())
+
+    def row(regime: str, tasks: list[str]) -> list[str]:
+        columns = (runs.matches(name, tasks) for name in names)
+        return [regime, *(f"{_mean(matches, 2)}<br>{_record(matches)}" for matches in columns)]
+
+    return table(["regime", *names], (row(*regime) for regime in runs.regimes().items()))
+
+
+def in_decades(runs: Comparison) -> str:
+    tasks = runs.chosen(in_decades=True)
+
+    def row(name: str) -> list[str]:
+        matches = runs.matches(name, tasks)
+        worst_seed = _decades(max(match.by_seed.max() for match in matches))
+        each = (_mean([match]) for match in matches)
+        return [name, *each, _mean(matches), _record(matches), worst_seed]
+
+    header = ["", *tasks, "mean", "won/tied/lost", "worst seed"]
+    return table(header, map(row, runs.finished(MAIN, tasks)))
+
+
+def by_task(runs: Comparison, tasks: Sequence[str]) -> str:
+    def cell(match: Match) -> str:
+        if not np.isfinite(match.losses).all():
+            return "inf"
+        if match.in_decades:
+            return f"{_decades(match.ratio)} ± {np.log10(match.by_seed).std():.1f} decades"
+        return f"{_number(match.ratio)} ± {_number(match.by_seed.std())}"
+
+    names = runs.finished(MAIN, tasks)
+    columns = [map(cell, runs.matches(name, tasks)) for name in names]
+    return table(["task", *names], zip(tasks, *columns, strict=True))
+
+
+def yardstick(runs: Comparison) -> str:
+    def row(task: str) -> list[object]:
+        best, spec = runs.best(task, YARDSTICK), runs.suite.tasks[task]
+        losses = [runs.suite.losses(best, split) for split in ("train", "test")]
+        cells = [f"{seeds.mean():.4g} ± {seeds.std():.2g}" for seeds in losses]
+        name = task + " (set aside)" * spec.set_aside
+        return [name, spec.steps, spec.batch or "all", best.form, f"{best.rate:g}", *cells]
+
+    header = ["task", "steps", "batch", "form", "rate", "training loss", "test loss"]
+    return table(header, map(row, runs.tasks))
+
+
+def ablation(runs: Comparison, tasks: Sequence[str]) -> str:
+    def row(name: str) -> list[str]:
+        matches = runs.matches(name, tasks, against=OURS)
+        best = min(matches, key=lambda match: match.ratio)
+        return [name, _mean(matches), _named(scores.worst(matches)), _named(best)]
+
+    names = runs.finished(ours.ABLATIONS, tasks) if runs.finished([OURS], tasks) else []
+    return table(["change", "test loss", "hurts most", "helps most"], map(row, names))
+
+
+def _change(
+    runs: Comparison, tasks: Sequence[str], name: str, condition: str, split: str = "test"
+) -> list[str]:
+    matches = runs.matches(name, tasks, against=name, condition=condition, split=split)
+    return [_mean(matches), _named(scores.worst(matches))]
+
+
+def spikes(runs: Comparison, tasks: Sequence[str]) -> str:
+    rows = (
+        [name, *(cell for spike in SPIKES for cell in _change(runs, tasks, name, spike))]
+        for name in runs.finished([*MAIN, "no truncation"], tasks, *SPIKES)
+    )
+    return table(["", "early spike", "worst task", "late spike", "worst task"], rows)
+
+
+def conditions(runs: Comparison, tasks: Sequence[str]) -> str:
+    rows = (
+        [c, *_change(runs, tasks, OURS, c), *_change(runs, tasks, OURS, c, "train")]
+        for c in CONDITIONS
+        if c not in ("plain", *SPIKES) and runs.finished([OURS], tasks, c)
+    )
+    return table(["", "test loss", "worst task", "training loss", "worst task"], rows)
+
+
+def all_tables(runs: Comparison) -> dict[str, str]:
+    studied = [task for task in runs.tasks if task in runs.suite.studied]
+    aside = runs.chosen(set_aside=True)
     tables = {
-        "yardstick": report.yardstick(),
-        "test": report.by_task("test"),
-        "train": report.by_task("train"),
-        "spikes": report.spikes(),
-        "conditions": report.conditions(),
-        "ablation": report.ablation(),
-        "bases": report.summary(ours.TUNED_BASES),
-        "leashed": report.summary(ours.LEASHED_SETTINGS),
-        "summary": report.summary(MAIN),
+        "yardstick": yardstick(runs),
+        "spikes": spikes(runs, studied),
+        "conditions": conditions(runs, studied),
+        "ablation": ablation(runs, studied),
+        "bases": summary(runs, ours.TUNED_BASES, studied),
+        "leashed": summary(runs, ours.LEASHED_SETTINGS, studied),
+        "aside-tasks": by_task(runs, aside + runs.chosen(set_aside=True, in_decades=True)),
+        "aside": summary(runs, MAIN, aside),
+        "tasks": by_task(runs, runs.chosen()),
+        "regimes": by_regime(runs),
+        "decades": in_decades(runs),
+        "summary": summary(runs, MAIN, runs.chosen()),
     }
-    for name, text in tables.items():
-        publish(f"quality-{name}", text, docs)
-    save_plot(report.plot(), "quality", docs)
+    return {f"quality-{name}": text for name, text in tables.items()}
+
+
+def write_tables(suite: Suite, docs: Path | None) -> None:
+    """Prints the tables, and writes them and the plot into `docs` if that is given."""
+    runs = Comparison(suite)
+    if not runs.tasks:
+        print(f"No tables yet: they need the runs of the {YARDSTICK}.")
+        return
+    for name, text in all_tables(runs).items():
+        if docs:
+            publish(name, text, docs)
+        else:
+            print(text)
+    if docs:
+        save_plot(plot(runs), "quality", docs)
+    unfinished = [
+        name
+        for name in suite.entries
+        if not runs.finished([name], [task for task in runs.tasks if suite.runs_on(task, name)])
+    ]
+    if unfinished:
+        print("Left out of the tables until today's code has run them all:", ", ".join(unfinished))

@@ -1,10 +1,8 @@
-"""Small Flax models, sized so that a run takes seconds on one core."""
+"""Linear, dense and convolutional models."""
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-
-from benchmarks.quality.data import ALPHABET
 
 
 class Linear(nn.Module):
@@ -48,25 +46,3 @@ class CNN(nn.Module):
             x = nn.Dense(channels, use_bias=False)(_patches(x))
             x = nn.relu(nn.BatchNorm(use_running_average=False)(x))
         return nn.Dense(10)(x.reshape(len(x), -1))
-
-
-class Transformer(nn.Module):
-    width: int = 32
-
-    @nn.compact
-    def __call__(self, tokens: jax.Array) -> jax.Array:
-        length = tokens.shape[1]
-        x = nn.Embed(len(ALPHABET), self.width)(tokens)
-        x += nn.Embed(length, self.width)(jnp.arange(length))
-        causal = nn.make_causal_mask(tokens)
-        for _ in range(2):
-            x += nn.MultiHeadAttention(2, use_bias=False)(nn.LayerNorm()(x), mask=causal)
-            x += MLP((4 * self.width,), self.width)(nn.LayerNorm()(x))
-        return nn.Dense(len(ALPHABET))(nn.LayerNorm()(x))
-
-
-class Recurrent(nn.Module):
-    @nn.compact
-    def __call__(self, tokens: jax.Array) -> jax.Array:
-        x = nn.RNN(nn.GRUCell(48))(nn.Embed(len(ALPHABET), 16)(tokens))
-        return nn.Dense(len(ALPHABET))(x)

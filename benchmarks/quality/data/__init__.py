@@ -1,0 +1,1 @@
+"""Real data sets, from PyPI and Debian packages."""
