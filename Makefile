@@ -4,7 +4,7 @@ PYTEST := $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
 # The install compiles nothing, so let Python keep what it compiles on import.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-optimised notebooks docs test-install test-oldest bench bench-speed bench-regret bench-reliability
+.PHONY: demo test test-optimised notebooks docs test-install test-oldest bench bench-try bench-large bench-speed bench-regret bench-reliability
 
 # One stamp for each extra in pyproject.toml, so that the demo installs only what it needs.
 .venv/%.installed: pyproject.toml
@@ -39,6 +39,12 @@ test-oldest:
 
 bench: .venv/bench.installed
 	$(BIN)/python -m benchmarks.quality $(ARGS)
+
+bench-try: .venv/bench.installed
+	$(BIN)/python -m benchmarks.quality.trial $(or $(ARGS),leashed_adam)
+
+bench-large: .venv/bench.installed
+	$(BIN)/python -m benchmarks.large $(ARGS)
 
 bench-speed: .venv/bench.installed
 	$(BIN)/python -m benchmarks.speed $(ARGS)
