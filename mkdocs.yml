@@ -35,6 +35,7 @@ nav:
       - paper.md
   - Measurements:
       - benchmarks.md
+      - benchmark-method.md
       - regret.md
       - speed.md
       - reliability.md
