@@ -36,7 +36,7 @@ def plot(runs: Comparison) -> plt.Figure:
     ratios.set_xticks(ticks, map(str, ticks))
     ratios.minorticks_off()
     ratios.set_title("Geometric means and 95% intervals, by regime (number of tasks)")
-    ratios.legend(loc="upper right")
+    ratios.legend(loc="center right")
     _draw(decades, runs, {"no noise": runs.chosen(in_decades=True)}, np.log10)
     decades.set_xlabel("decades above the yardstick's loss")
     return figure
