@@ -14,7 +14,7 @@ import optax
 from optax import contrib
 
 import optax_leashed as ol
-from benchmarks.quality.models import MLP
+from benchmarks.quality.models.plain import MLP
 from benchmarks.report import RESULTS, publish, software, table
 
 OPTIMIZERS = {
