@@ -25,6 +25,17 @@ ENTRIES = {
     **{name: Entry(forms, rate, conditions=SPIKES) for name, (rate, forms) in peers.PEERS.items()},
     "leashed_adam": Entry(ours.LEASHED_ADAM, is_ours=True, conditions=tuple(CONDITIONS)[1:]),
     "leashed_cocob": Entry(ours.LEASHED_COCOB, is_ours=True, conditions=tuple(CONDITIONS)[1:]),
+    **{name: Entry(forms, is_ours=True) for name, forms in ours.COCOB_WEALTHS.items()},
+    **{
+        name: Entry(
+            forms,
+            is_ours=True,
+            conditions=SPIKES if name == "spikes not cut" else (),
+            only_studied_tasks=True,
+            more_tasks=HARD,
+        )
+        for name, forms in ours.COCOB_ABLATIONS.items()
+    },
     "leashed": Entry(ours.LEASHED, is_ours=True, conditions=SPIKES),
     **{
         name: Entry(

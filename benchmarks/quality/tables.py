@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks.quality import ours, scores
 from benchmarks.quality.comparison import MAIN, Comparison
-from benchmarks.quality.entries import SPIKES, YARDSTICK
+from benchmarks.quality.entries import HARD, SPIKES, YARDSTICK
 from benchmarks.quality.plot import plot
 from benchmarks.quality.scores import Match
 from benchmarks.quality.suite import Suite
@@ -129,7 +129,7 @@ def _change(
 def spikes(runs: Comparison, tasks: Sequence[str]) -> str:
     rows = (
         [name, *(cell for spike in SPIKES for cell in _change(runs, tasks, name, spike))]
-        for name in runs.finished([*MAIN, "no truncation"], tasks, *SPIKES)
+        for name in runs.finished([*MAIN, "no truncation", "spikes not cut"], tasks, *SPIKES)
     )
     return table(["", "early spike", "worst task", "late spike", "worst task"], rows)
 
@@ -147,11 +147,16 @@ def conditions(runs: Comparison, tasks: Sequence[str]) -> str:
 def all_tables(runs: Comparison) -> dict[str, str]:
     studied = [task for task in runs.tasks if task in runs.suite.studied]
     aside = runs.chosen(set_aside=True)
+    hard, noiseless = ([t for t in runs.chosen(in_decades=d) if t in HARD] for d in (False, True))
     tables = {
         "yardstick": yardstick(runs),
         "spikes": spikes(runs, studied),
         "conditions": conditions(runs, studied),
         "ablation": ablation(runs, ADAM, ours.ABLATIONS, studied),
+        "cocob-ablation": ablation(runs, COCOB, ours.COCOB_ABLATIONS, studied + hard, noiseless),
+        "cocob-wealth": ablation(
+            runs, COCOB, ours.COCOB_WEALTHS, runs.chosen(), runs.chosen(in_decades=True)
+        ),
         "bases": summary(runs, ours.TUNED_BASES, studied),
         "leashed": summary(runs, ours.LEASHED_SETTINGS, studied),
         "aside-tasks": by_task(runs, aside + runs.chosen(set_aside=True, in_decades=True)),
