@@ -12,7 +12,11 @@ from jax.sharding import PartitionSpec as P
 
 import optax_leashed as ol
 
-OPTIMIZERS = {"leashed": ol.leashed(), "leashed_adam": ol.leashed_adam(initial_wealth=1e-3)}
+OPTIMIZERS = {
+    "leashed": ol.leashed(),
+    "leashed_adam": ol.leashed_adam(initial_wealth=1e-3),
+    "leashed_cocob": ol.leashed_cocob(),
+}
 
 
 def place(tree, devices, spec):

@@ -15,7 +15,9 @@ import optax_leashed as ol
 
 IMAGES, LABELS = load_digits(return_X_y=True)
 IMAGES = (IMAGES / 16).astype("float32")
-both = pytest.mark.parametrize("tx", [ol.leashed(), ol.leashed_adam()], ids=["leashed", "adam"])
+each = pytest.mark.parametrize(
+    "tx", [ol.leashed(), ol.leashed_adam(), ol.leashed_cocob()], ids=["leashed", "adam", "cocob"]
+)
 
 
 def loss(logits):
@@ -26,7 +28,7 @@ def held_out_accuracy(predict):
     return (predict(IMAGES[1200:]).argmax(-1) == LABELS[1200:]).mean()
 
 
-@both
+@each
 def test_linen_trains(tx):
     model = nn.Sequential([nn.Dense(32), nn.relu, nn.Dense(10)])
     tx = optax.chain(optax.add_decayed_weights(1e-4), tx)
@@ -51,7 +53,7 @@ def nnx_step(model, optimizer):
     optimizer.update(model, nnx.grad(lambda model: loss(model(IMAGES[:1200])))(model))
 
 
-@both
+@each
 def test_nnx_trains_and_resumes_bit_for_bit(tx, tmp_path):
     original, from_orbax, from_flax = nnx_pair(tx), nnx_pair(tx), nnx_pair(tx)
     for _ in range(150):

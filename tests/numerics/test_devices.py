@@ -11,6 +11,7 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import orbax.checkpoint as ocp
 import pytest
 from jax.sharding import AxisType, Mesh
@@ -20,10 +21,15 @@ import optax_leashed as ol
 from tests.contract.subjects import advance, gradients, run, start
 from tests.sharded_model import OPTIMIZERS, place, train
 
-both = pytest.mark.parametrize("tx", OPTIMIZERS.values(), ids=OPTIMIZERS)
+each = pytest.mark.parametrize("tx", OPTIMIZERS.values(), ids=OPTIMIZERS)
+ALL_REDUCES = {"leashed": 3, "leashed_adam": 3, "leashed_cocob": 6}
 
 
-@both
+def state_specs(tx, state):
+    return optax.tree.map_params(tx, lambda _: P("x"), state, transform_non_params=lambda _: P())
+
+
+@each
 def test_data_parallel_and_fully_sharded_training_equal_one_device(tx):
     alone = train(tx, jax.devices()[:1], P())
     assert alone[-1] < 0.9 * alone[0]
@@ -31,7 +37,7 @@ def test_data_parallel_and_fully_sharded_training_equal_one_device(tx):
         np.testing.assert_allclose(train(tx, jax.devices(), spec), alone, rtol=1e-4)
 
 
-@both
+@each
 def test_data_parallel_under_explicit_sharding_equals_one_device(tx):
     def weights_after_training(batch):
         gradient = jax.grad(lambda w: jnp.mean((batch * w - 3) ** 2))
@@ -70,9 +76,11 @@ def test_two_processes_agree_with_one(tmp_path):
             np.testing.assert_allclose(np.load(tmp_path / f"{rank}.npz")[name], alone, rtol=1e-4)
 
 
-@both
+@pytest.mark.parametrize("name", OPTIMIZERS)
 @pytest.mark.parametrize("manual", [False, True], ids=["jit", "shard_map"])
-def test_collectives_do_not_grow_with_the_leaves(tx, manual):
+def test_collectives_do_not_grow_with_the_leaves(name, manual):
+    tx = OPTIMIZERS[name]
+
     def collectives(leaves):
         params = place([jnp.ones((8, i + 1)) for i in range(leaves)], jax.devices(), P("x"))
         state = tx.init(params)
@@ -81,19 +89,20 @@ def test_collectives_do_not_grow_with_the_leaves(tx, manual):
             return tx.update(grads, state, params, axis_name="x" if manual else None)
 
         if manual:
-            specs = jax.tree.map(lambda leaf: P("x") if leaf.ndim else P(), (params, state, params))
+            specs = P("x"), state_specs(tx, state), P("x")
             mesh = Mesh(np.array(jax.devices()), ("x",))
             update = jax.shard_map(update, mesh=mesh, in_specs=specs, out_specs=specs[:2])
         program = jax.jit(update).lower(params, state, params).compile().as_text()
         return re.findall(r" (all-[a-z-]+|collective-[a-z]+|reduce-scatter)\(", program)
 
-    assert collectives(2) == collectives(24) == ["all-reduce"] * 3
+    assert collectives(2) == collectives(24) == ["all-reduce"] * ALL_REDUCES[name]
 
 
-@both
+@each
 def test_a_checkpoint_resumes_on_another_mesh(tx, tmp_path):
     def spread(tree, devices):
-        return jax.tree.map(lambda x: place(x, devices, P("x") if x.ndim else P()), tree)
+        specs = P("x"), state_specs(tx, tree[1])
+        return jax.tree.map(lambda spec, part: place(part, devices, spec), specs, tree)
 
     halfway = run(tx, start(), gradients())
     with ocp.StandardCheckpointer() as checkpointer:
