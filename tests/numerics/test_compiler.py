@@ -9,12 +9,14 @@ import optax
 import pytest
 
 from tests.contract.subjects import gradients, run, start
-from tests.numerics.test_devices import both
+from tests.numerics.test_devices import each
 from tests.sharded_model import OPTIMIZERS
 
 
-@both
-def test_a_crowd_of_tiny_leaves_equals_one_large_leaf(tx):
+# Not `leashed_cocob`, whose floors and wealth go by the leaf.
+@pytest.mark.parametrize("name", ["leashed", "leashed_adam"])
+def test_a_crowd_of_tiny_leaves_equals_one_large_leaf(name):
+    tx = OPTIMIZERS[name]
     grads, first = gradients()["w"].reshape(-1, 32), start()["w"].ravel()
     crowd, _ = jax.jit(lambda: run(tx, list(first), list(grads.T)))()
     np.testing.assert_allclose(np.array(crowd), run(tx, first, grads)[0], rtol=1e-4, atol=1e-5)
@@ -29,7 +31,7 @@ def compiled_step(tx, params):
     return jax.jit(step, donate_argnums=(0, 1)).lower(params, state, params).compile()
 
 
-@both
+@each
 def test_no_kernel_that_writes_a_leaf_grows_with_the_number_of_leaves(tx):
     def most_inputs(leaves):
         program = compiled_step(tx, [jax.ShapeDtypeStruct((40, 40), jnp.float32)] * leaves)
