@@ -242,11 +242,7 @@ def test_a_leaf_that_strayed_unseen_is_returned_as_it_is_with_a_warning():
 
 
 @pytest.mark.parametrize(
-    "build",
-    [
-        ol.leashed_adam,
-        lambda **options: ol.tune_scale(optax.adam(1.0), **options),
-    ],
+    "build", [ol.leashed_adam, lambda **options: ol.tune_scale(optax.adam(1.0), **options)]
 )
 def test_the_params_end_as_the_result_and_it_is_safe_to_run_on(build):
     at_average, at_params = errors(*train(build()))
