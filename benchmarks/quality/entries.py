@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from benchmarks.quality import ours, peers, tasks
+from benchmarks.quality.bases import BASES
 from benchmarks.quality.suite import Entry, Suite
 from benchmarks.quality.train import CONDITIONS
 from benchmarks.report import RESULTS
@@ -23,6 +24,10 @@ HARD = ("memorise", "ill-conditioned", "sine")
 ENTRIES = {
     YARDSTICK: Entry(peers.YARDSTICK, rate=(3.16e-4, 0.316)),
     **{name: Entry(forms, rate, conditions=SPIKES) for name, (rate, forms) in peers.PEERS.items()},
+    **{
+        f"tuned {name}": Entry(base.forms(), base.rates, only_studied_tasks=True)
+        for name, base in BASES.items()
+    },
     "leashed_adam": Entry(ours.LEASHED_ADAM, is_ours=True, conditions=tuple(CONDITIONS)[1:]),
     "leashed_cocob": Entry(ours.LEASHED_COCOB, is_ours=True, conditions=tuple(CONDITIONS)[1:]),
     **{name: Entry(forms, is_ours=True) for name, forms in ours.COCOB_WEALTHS.items()},
@@ -44,7 +49,8 @@ ENTRIES = {
             conditions=SPIKES if name == "no truncation" else (),
             only_studied_tasks=True,
         )
-        for name, forms in (ours.ABLATIONS | ours.TUNED_BASES | ours.LEASHED_SETTINGS).items()
+        for group in (ours.ABLATIONS, ours.TUNED_BASES, ours.SHORT_LION, ours.LEASHED_SETTINGS)
+        for name, forms in group.items()
     },
 }
 

@@ -7,6 +7,7 @@ from typing import Any
 import optax
 
 import optax_leashed as ol
+from benchmarks.quality.bases import BASES
 from benchmarks.quality.recipe import Recipe, decay_options
 from optax_leashed import _cocob, _tuned
 from optax_leashed._heuristics.rms import rms_direction
@@ -50,13 +51,8 @@ LEASHED_ADAM = _leashed_adam()
 LEASHED_COCOB = _leashed_cocob(ol.leashed_cocob)
 LEASHED = {"last iterate": Recipe(lambda *_: ol.leashed()), "average 8": _averaged_leashed()["own"]}
 
-TUNED_BASES = {
-    "tune_scale(sgd, momentum 0.9)": _tuned_base(lambda rate: optax.sgd(rate, 0.9)),
-    "tune_scale(adam)": _tuned_base(optax.adam),
-    "tune_scale(lion)": _tuned_base(optax.lion),
-    "tune_scale(lion, k=0.001)": _tuned_base(optax.lion, k=0.001),
-    "tune_scale(muon)": _tuned_base(optax.contrib.muon),
-}
+TUNED_BASES = {f"tune_scale({name})": _tuned_base(base.at_rate) for name, base in BASES.items()}
+SHORT_LION = {"tune_scale(lion, k=0.001)": _tuned_base(optax.lion, k=0.001)}
 
 ABLATIONS = {
     "initial wealth x 100": _leashed_adam(initial_wealth=_tuned.INITIAL_WEALTH * 100),

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.quality import ours, scores
+from benchmarks.quality.bases import BASES
 from benchmarks.quality.comparison import MAIN, Comparison
 from benchmarks.quality.entries import HARD, SPIKES, YARDSTICK
 from benchmarks.quality.plot import plot
@@ -49,6 +50,21 @@ def summary(runs: Comparison, names: Iterable[str], tasks: Sequence[str]) -> str
 
     header = [f"{len(tasks)} tasks", "test loss", "won/tied/lost", "worst task", "seeds diverged"]
     return table(header, map(row, runs.finished(names, tasks)))
+
+
+def bases(runs: Comparison, tasks: Sequence[str]) -> str:
+    """`tune_scale` on each base, against that base with its rate tuned on each task."""
+
+    def row(name: str, tuned: str) -> list[object]:
+        matches = runs.matches(name, tasks, against=tuned)
+        cells = [_mean(matches), _record(matches), _named(scores.worst(matches))]
+        return [name, *cells, scores.diverged(matches), _mean(runs.matches(tuned, tasks))]
+
+    pairs = [(f"tune_scale({base})", f"tuned {base}") for base in BASES]
+    pairs += [(name, "tuned lion") for name in ours.SHORT_LION]
+    header = [f"{len(tasks)} tasks", "over the tuned base", "won/tied/lost", "worst task"]
+    header += ["seeds diverged", "the tuned base over the yardstick"]
+    return table(header, (row(*pair) for pair in pairs if len(runs.finished(pair, tasks)) == 2))
 
 
 def by_regime(runs: Comparison) -> str:
@@ -157,7 +173,7 @@ def all_tables(runs: Comparison) -> dict[str, str]:
         "cocob-wealth": ablation(
             runs, COCOB, ours.COCOB_WEALTHS, runs.chosen(), runs.chosen(in_decades=True)
         ),
-        "bases": summary(runs, ours.TUNED_BASES, studied),
+        "bases": bases(runs, studied),
         "leashed": summary(runs, ours.LEASHED_SETTINGS, studied),
         "aside-tasks": by_task(runs, aside + runs.chosen(set_aside=True, in_decades=True)),
         "aside": summary(runs, MAIN, aside),
