@@ -6,6 +6,7 @@ import sys
 from collections.abc import Iterator
 from unittest import mock
 
+import jax
 import jax.numpy as jnp
 import optax
 
@@ -19,6 +20,10 @@ def _plain_shrunk_sum(point, move, stretch, scale):
     return optax.tree.sub(new, point), new
 
 
+def _plain_signs(tree, user):
+    return jax.tree.map(lambda leaf: (leaf != 0).astype(leaf.dtype), tree)
+
+
 LARGE, MANY, TINY, *_ = CASES
 # piece: (the plain code, the optimizer and the case in which it matters)
 PLAIN = {
@@ -26,6 +31,7 @@ PLAIN = {
     "or_zeros": (lambda increment: increment, "leashed_adam", LARGE),
     "after": (lambda value, total: value, "leashed_adam", "1,024 seeds of 2,410 params"),
     "unshared_difference": (optax.tree.sub, "leashed_adam", LARGE),
+    "unshared_signs": (_plain_signs, "leashed_adam", LARGE),
     "settled": (lambda scalars, steps: scalars, "leashed_cocob", MANY),
     "shrunk_sum": (_plain_shrunk_sum, "leashed", LARGE),
     "power": (jnp.power, "leashed, coordinate", LARGE),

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from optax_leashed._heuristics.pull import PullState
+from optax_leashed._heuristics.released import first_release_layout, from_first_release
 from optax_leashed._learners.foreign import checked
 from optax_leashed._numerics.trees import Tree, same_layout
 from optax_leashed._reductions.averaging import AverageState
@@ -25,10 +26,12 @@ class _LagState(NamedTuple):
 
 def _from_lag(fresh: AverageState | PullState, saved: Any, where: str) -> Any:
     params = fresh.average  # as this part sees them: masked, flattened and widened
-    old = read_like(_LagState(params, fresh.steps, fresh.inner), saved, where, _read)
+    inner = fresh.inner if isinstance(fresh, AverageState) else first_release_layout(fresh.inner)
+    old = read_like(_LagState(params, fresh.steps, inner), saved, where, _read)
     new = fresh._replace(average=optax.tree.add(params, old.lag), steps=old.steps, inner=old.inner)
     if isinstance(new, AverageState):
         return new
+    new = new._replace(inner=from_first_release(old.inner, fresh.inner))
     allowance = jax.jit(squared_gap)(params, new.average)
     return new._replace(allowance=jnp.zeros_like(new.allowance) + allowance)
 

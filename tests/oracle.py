@@ -171,49 +171,6 @@ class Blockwise:
             learner.update(g[block], *hint)
 
 
-class TunedScale:
-    """The rule in `tune_scale`'s docstring, line by line, on `leashed_adam`'s base."""
-
-    def __init__(self, start, initial_wealth=1e-6, b1=0.8, weight_decay=0.0, schedule=lambda t: 1):
-        self.average = self.point = start
-        self.wealth, self.b, self.decay, self.schedule = initial_wealth, b1, weight_decay, schedule
-        self.t, self.v, self.h, self.largest_slope = 0, 0.0, None, 0.0
-        self.step_size, self.truncations = initial_wealth, 0
-        self.bettor = Leashed(Bettor(initial_wealth, 1.0), None, 0.5, 1.0)
-
-    def normalised(self, g):
-        size = norm(g)
-        h = self.h or size
-        if self.t <= 10 and size:
-            h = min(h, 10 * size)
-        self.h = max(h * self.t / (self.t + 8), min(size, 1.2 * h))
-        self.truncations += size > 10 * h
-        return g * np.sqrt(g.size) / (size if size > 10 * h else h)
-
-    def bet(self, g):
-        slope = g @ (self.point - self.average)
-        self.largest_slope = max(self.largest_slope, abs(slope))
-        if self.t % 4 == 1:
-            self.bettor.k = max(0.01 * np.sqrt(np.mean(self.point**2)), self.wealth)
-        is_stuck = g.any() and self.step_size < self.bettor.k
-        coin = slope / self.largest_slope if slope else -float(is_stuck)
-        self.bettor.update(0.0 if self.bettor.inner.point < 0 < coin else coin)
-        return self.bettor.point
-
-    def base(self, g):
-        self.v = 0.999 * self.v + 0.001 * g * g
-        return -(g / (np.sqrt(self.v / (1 - 0.999**self.t)) + 1e-8) + self.decay * self.point)
-
-    def update(self, g):
-        self.t += 1
-        t, b, g = self.t, self.b, self.normalised(g)
-        self.step_size = max(self.bet(g), self.wealth, self.step_size * (1 - 0.5 / (t + 999)))
-        move = min(1 / 2, 3 / ((t + 2) * (1 - b))) * (self.point - self.average)
-        self.average = self.average + move
-        step = self.step_size * self.schedule(t - 1) * self.base(g)
-        self.point = self.point + b * move + (1 - b) * step
-
-
 def iterates(learner, gradients, next_hints=None):
     points = []
     for t, g in enumerate(gradients):

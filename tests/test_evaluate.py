@@ -152,7 +152,7 @@ def test_training_starts_where_the_first_steps_round_to_nothing(offset, dtype):
 
 
 def test_params_that_never_move_do_not_inflate_the_step_size():
-    state = train(optax.chain(ol.leashed_adam(), optax.set_to_zero()))[1]
+    state = train(optax.chain(ol.leashed_adam(k=0.01), optax.set_to_zero()))[1]
     assert ol.diagnostics(state)["step_size"] < 0.015
 
 
@@ -175,7 +175,7 @@ def test_late_steps_still_count(tx):
         )
     if hasattr(state.inner, "allowance"):
         state = state._replace(inner=state.inner._replace(allowance=jnp.float32(1)))
-    rate = dict(zip(AVERAGING.values(), [15, 6, 9, 20, 15], strict=True))[tx]
+    rate = dict(zip(AVERAGING.values(), [15, 12, 9, 20, 15], strict=True))[tx]
     moved = jax.lax.scan(step, state, length=100_000)[1][-1] - 3
     assert moved == pytest.approx(0.01 * (1 - 1.01**-rate), rel=0.03)
 

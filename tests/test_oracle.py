@@ -13,6 +13,7 @@ import optax_leashed as ol
 from optax_leashed._learners.ons import Ons, ons_step
 from tests import oracle as o
 from tests import oracle_cocob as oc
+from tests.heuristics.oracle import LeashedAdam
 
 STEPS, SIZE = 150, 5
 LEAVES = [slice(0, 3), slice(3, 5)]
@@ -220,6 +221,7 @@ def rough_stream():
         ({}, GRADS),
         ({"weight_decay": 0.1, "schedule": lambda t: 0.99**t}, GRADS),
         ({"b1": 0.0}, rough_stream()),
+        ({"momentum": False, "schedule": lambda t: (t < 32) * t / 32 + (t >= 32)}, GRADS),
     ],
 )
 def test_leashed_adam_follows_its_documented_rule(options, grads, precision):
@@ -227,7 +229,7 @@ def test_leashed_adam_follows_its_documented_rule(options, grads, precision):
     # The bettor reads the params' path, which float32 blurs while the steps are a few floats long.
     options = options | {"initial_wealth": 1e-6 if dtype == np.float64 else 1e-3}
     run = ol.play(ol.leashed_adam(**options), as_tree(grads, dtype), start=as_tree(START, dtype))
-    reference = o.TunedScale(START, **options)
+    reference = LeashedAdam(START, **options)
     assert_follows(np.hstack(run.iterates), o.iterates(reference, grads), tolerance)
     assert_follows(np.hstack(ol.eval_params(run.state, run.params)), reference.average, tolerance)
     report = ol.diagnostics(run.state)

@@ -20,6 +20,8 @@ STUDIED = (
 )
 # What some pieces of `leashed_cocob` are there for.
 HARD = ("memorise", "ill-conditioned", "sine")
+# The same for `leashed_adam`.
+TRYING = (*HARD, "100-steps", "lora", "new-pixels", "pinn")
 
 ENTRIES = {
     YARDSTICK: Entry(peers.YARDSTICK, rate=(3.16e-4, 0.316)),
@@ -31,6 +33,7 @@ ENTRIES = {
     "leashed_adam": Entry(ours.LEASHED_ADAM, is_ours=True, conditions=tuple(CONDITIONS)[1:]),
     "leashed_cocob": Entry(ours.LEASHED_COCOB, is_ours=True, conditions=tuple(CONDITIONS)[1:]),
     **{name: Entry(forms, is_ours=True) for name, forms in ours.COCOB_WEALTHS.items()},
+    **{name: Entry(forms, is_ours=True) for name, forms in ours.ADAM_SETTINGS.items()},
     **{
         name: Entry(
             forms,
@@ -48,9 +51,13 @@ ENTRIES = {
             is_ours=True,
             conditions=SPIKES if name == "no truncation" else (),
             only_studied_tasks=True,
+            more_tasks=TRYING,
         )
-        for group in (ours.ABLATIONS, ours.TUNED_BASES, ours.SHORT_LION, ours.LEASHED_SETTINGS)
-        for name, forms in group.items()
+        for name, forms in ours.ABLATIONS.items()
+    },
+    **{
+        name: Entry(forms, is_ours=True, only_studied_tasks=True)
+        for name, forms in (ours.TUNED_BASES | ours.LEASHED_SETTINGS).items()
     },
 }
 

@@ -10,8 +10,9 @@ import optax_leashed as ol
 from benchmarks.quality.bases import BASES
 from benchmarks.quality.recipe import Recipe, decay_options
 from optax_leashed import _cocob, _tuned
+from optax_leashed._heuristics.momentum import Finish
 from optax_leashed._heuristics.rms import rms_direction
-from optax_leashed._heuristics.tuner import tuner
+from optax_leashed._heuristics.tuner import RULE, tuner
 
 Forms = dict[str, Recipe]
 
@@ -20,27 +21,32 @@ def _at_average(from_decay: Callable[[float], optax.GradientTransformation]) -> 
     return {"own": Recipe(lambda rate, steps, decay: from_decay(decay), ol.eval_params)}
 
 
-def _leashed_adam(**options: float) -> Forms:
+def _leashed_adam(**options: Any) -> Forms:
     return _at_average(lambda decay: ol.leashed_adam(**decay_options(decay), **options))
 
 
-def _rebuilt(**constants: float) -> Forms:
+def _rebuilt(**constants: Any) -> Forms:
     """`leashed_adam`, with constants that are no option of it."""
     defaults = {"initial_wealth": _tuned.INITIAL_WEALTH, "k": _tuned.K, "interpolation": _tuned.B1}
 
     def build(decay: float) -> optax.GradientTransformation:
-        base = rms_direction(_tuned.B2, decay, decay_options(decay).get("mask"))
-        return tuner(base, **defaults, **constants)
+        finish = Finish(True, decay, decay_options(decay).get("mask"))
+        base, rule = rms_direction(_tuned.B2), RULE._replace(**constants)
+        return tuner(base, **defaults, finish=finish, measures_stride=False, rule=rule)
 
     return _at_average(build)
+
+
+def _told_its_length(rate: Any, steps: Any, decay: float) -> optax.GradientTransformation:
+    return ol.leashed_adam(**decay_options(decay), total_steps=steps)
 
 
 def _leashed_cocob(build: Callable[..., Any] = _cocob.assemble, **options: Any) -> Forms:
     return _at_average(lambda decay: build(**decay_options(decay), **options))
 
 
-def _tuned_base(base: Callable[..., optax.GradientTransformation], **options: float) -> Forms:
-    return _at_average(lambda _: ol.tune_scale(base(1.0), **options))
+def _tuned_base(base: Callable[..., optax.GradientTransformation]) -> Forms:
+    return _at_average(lambda _: ol.tune_scale(base(1.0)))
 
 
 def _averaged_leashed(**options: float) -> Forms:
@@ -52,21 +58,29 @@ LEASHED_COCOB = _leashed_cocob(ol.leashed_cocob)
 LEASHED = {"last iterate": Recipe(lambda *_: ol.leashed()), "average 8": _averaged_leashed()["own"]}
 
 TUNED_BASES = {f"tune_scale({name})": _tuned_base(base.at_rate) for name, base in BASES.items()}
-SHORT_LION = {"tune_scale(lion, k=0.001)": _tuned_base(optax.lion, k=0.001)}
+
+# These run on every task.
+ADAM_SETTINGS = {
+    "k x 3": _leashed_adam(k=_tuned.K * 3),
+    "k / 3": _leashed_adam(k=_tuned.K / 3),
+    "momentum=False, b1=0.8": _leashed_adam(momentum=False, b1=0.8),
+    "total_steps, scored at the params": {"own": Recipe(_told_its_length)},
+}
 
 ABLATIONS = {
     "initial wealth x 100": _leashed_adam(initial_wealth=_tuned.INITIAL_WEALTH * 100),
-    "initial wealth / 100": _leashed_adam(initial_wealth=_tuned.INITIAL_WEALTH / 100),
-    "k x 3": _leashed_adam(k=_tuned.K * 3),
-    "k / 3": _leashed_adam(k=_tuned.K / 3),
-    "no leash": _leashed_adam(k=1e12),
+    "no bettor: the step is the leash": _rebuilt(is_betting=False),
+    "the bettor does not hurry": _rebuilt(hurry=1.0),
+    "the best bet ignores growth": _rebuilt(following=0.0),
+    "the leash starts open": _leashed_adam(k=1e6),
+    "the leash never closes": _rebuilt(wander=1e6),
+    "the leash closes at half the length": _rebuilt(wander=RULE.wander / 2),
+    "the average never forgets": _rebuilt(lag_threshold=math.inf),
+    "the best bet outlives the average": _rebuilt(bet_forgetting=0.0),
+    "the unit never settles": _rebuilt(settling=math.inf),
+    "no brake": _rebuilt(hardest_brake=1.0),
     "no truncation": _rebuilt(slack=math.inf),
-    "no slack before truncation": _rebuilt(slack=1.0),
-    "hint never forgets": _rebuilt(forgetting=0.0),
-    "current bet, not the best": _rebuilt(fading=math.inf),
-    "best bet never fades": _rebuilt(fading=0.0),
     "no pull to the average": _leashed_adam(b1=0.0),
-    "no averaging": {"own": Recipe(_leashed_adam(b1=0.0)["own"].build)},
 }
 
 COCOB_WEALTHS = {

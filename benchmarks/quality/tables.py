@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks.quality import ours, scores
 from benchmarks.quality.bases import BASES
 from benchmarks.quality.comparison import MAIN, Comparison
-from benchmarks.quality.entries import HARD, SPIKES, YARDSTICK
+from benchmarks.quality.entries import HARD, SPIKES, TRYING, YARDSTICK
 from benchmarks.quality.plot import plot
 from benchmarks.quality.scores import Match
 from benchmarks.quality.suite import Suite
@@ -61,7 +61,6 @@ def bases(runs: Comparison, tasks: Sequence[str]) -> str:
         return [name, *cells, scores.diverged(matches), _mean(runs.matches(tuned, tasks))]
 
     pairs = [(f"tune_scale({base})", f"tuned {base}") for base in BASES]
-    pairs += [(name, "tuned lion") for name in ours.SHORT_LION]
     header = [f"{len(tasks)} tasks", "over the tuned base", "won/tied/lost", "worst task"]
     header += ["seeds diverged", "the tuned base over the yardstick"]
     return table(header, (row(*pair) for pair in pairs if len(runs.finished(pair, tasks)) == 2))
@@ -164,11 +163,15 @@ def all_tables(runs: Comparison) -> dict[str, str]:
     studied = [task for task in runs.tasks if task in runs.suite.studied]
     aside = runs.chosen(set_aside=True)
     hard, noiseless = ([t for t in runs.chosen(in_decades=d) if t in HARD] for d in (False, True))
+    trying, exact = ([t for t in runs.chosen(in_decades=d) if t in TRYING] for d in (False, True))
     tables = {
         "yardstick": yardstick(runs),
         "spikes": spikes(runs, studied),
         "conditions": conditions(runs, studied),
-        "ablation": ablation(runs, ADAM, ours.ABLATIONS, studied),
+        "ablation": ablation(runs, ADAM, ours.ABLATIONS, studied + trying, exact),
+        "adam-settings": ablation(
+            runs, ADAM, ours.ADAM_SETTINGS, runs.chosen(), runs.chosen(in_decades=True)
+        ),
         "cocob-ablation": ablation(runs, COCOB, ours.COCOB_ABLATIONS, studied + hard, noiseless),
         "cocob-wealth": ablation(
             runs, COCOB, ours.COCOB_WEALTHS, runs.chosen(), runs.chosen(in_decades=True)

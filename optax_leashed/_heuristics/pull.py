@@ -15,11 +15,11 @@ from optax_leashed._numerics.trees import Tree, counter
 from optax_leashed._part import Feedback
 from optax_leashed._reductions.interference import explained_share, squared_gap, unused
 
-AVERAGE_POWER = 2.0
+AVERAGE_POWER = 5.0
 # The pull is read from what the average leaves of the gap, so it must leave some.
 _LARGEST_WEIGHT = 0.5
 # The step size stays at its first value for about this long.
-_FIRST_STEPS = 5
+_FIRST_STEPS = 3
 # Once this little of the gap is ours, the average is all but one point, and starts afresh.
 _JUMP = 0.25
 _UNDONE = 1e-6  # of the squared gap that our updates would have made
@@ -46,6 +46,7 @@ class Path(NamedTuple):
     first_own_share: jax.Array  # the same in the first steps
     has_jumped: jax.Array  # whether the share has since been far under that
     is_undone: jax.Array  # whether next to nothing is left of our updates
+    span: jax.Array  # the steps since the last jump, with this one
     steps_left: jax.Array  # after this one; 1 if the run has no known end
 
 
@@ -96,7 +97,10 @@ def watch(
     usual = jnp.where(first > 0, first, 1)
     last_jump = jnp.where(has_gap & (own_share < _JUMP * usual), state.steps, state.last_jump)
     is_undone = found < _UNDONE * state.allowance
-    path = Path(slope, found, own_share, usual, last_jump > 0, is_undone, left)
+    span = like(optax.safe_increment(state.steps) - last_jump, found)
+    path = Path(
+        slope, found, own_share, usual, last_jump > 0, is_undone, jnp.maximum(span, 1), left
+    )
     return path, state._replace(first_own_share=first, last_jump=last_jump)
 
 
@@ -107,12 +111,13 @@ def pull(
     direction: Tree,
     step_size: jax.Array,
     interpolation: ArrayLike,
+    age: jax.Array,
 ) -> tuple[Tree, PullState]:
     """Keeps the params y a share `interpolation` of the way from the iterate to the average x.
 
     The iterate, which moves by `step_size` times `direction`, is not stored: it is wherever y and
     x imply. So x averages the params that were really visited, and the pull is momentum along the
-    path really taken.
+    path really taken. x weighs them as if the run had begun `age` steps ago.
 
     Momentum fed with a path that it did not make would carry a jump on to several times its
     length, and blow up under a later stage that lengthens the updates. So any part of the gap
@@ -125,7 +130,7 @@ def pull(
         kept = jnp.where(path.slope > 0, 0, kept)
 
     share = 1 - like(interpolation, found)  # of the iterate in the params
-    rate = (AVERAGE_POWER + 1) / (like(steps - state.last_jump, found) + AVERAGE_POWER)
+    rate = (AVERAGE_POWER + 1) / (age + AVERAGE_POWER)
     weight = jnp.minimum(jnp.where(left < 0, 1, rate / share), _LARGEST_WEIGHT)
     move = after(weight + (1 - kept) * (1 - weight), path.slope)
     average = in_place(towards(state.average, params, move, steps), state.average)

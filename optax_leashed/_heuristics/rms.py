@@ -1,6 +1,6 @@
 """Adam's direction at rate 1, without momentum: the base of `leashed_adam`."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from optax_leashed._numerics.compiler import in_place
 from optax_leashed._numerics.scalars import like, root
 from optax_leashed._numerics.trees import Tree, counter, widest_dtype
-from optax_leashed._part import Feedback, NoProof, Part, Traits, required_params
+from optax_leashed._part import Feedback, NoProof, Part, Traits
 
 # Gradients arrive with entries of about 1, so this is relative to their size.
 _EPSILON = 1e-8
@@ -21,9 +21,8 @@ class RmsState(NamedTuple):
     steps: jax.Array
 
 
-def rms_direction(b2: ArrayLike, weight_decay: ArrayLike, mask: Any) -> Part:
+def rms_direction(b2: ArrayLike) -> Part:
     """Like `optax.scale_by_rms`, which cannot skip a step without a copy of its state."""
-    decays = not (isinstance(weight_decay, int | float) and weight_decay == 0)
 
     def init(params: Tree) -> RmsState:
         return RmsState(optax.tree.zeros_like(params), counter())
@@ -40,10 +39,6 @@ def rms_direction(b2: ArrayLike, weight_decay: ArrayLike, mask: Any) -> Part:
         )
         rms = in_place(rms, state.rms)
         descent = jax.tree.map(lambda grad, rms: -grad / (rms + _EPSILON), feedback.grads, rms)
-        if decays:
-            params = required_params(feedback, "leashed_adam")
-            decay = optax.add_decayed_weights(-like(weight_decay, weight), mask)
-            descent = decay.update(descent, decay.init(params), params)[0]
         return descent, RmsState(rms, steps)
 
     return Part(

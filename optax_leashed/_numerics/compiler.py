@@ -93,6 +93,14 @@ def unshared_difference(left: Tree, right: Tree) -> Tree:
     return optax.tree.sub(right, left)
 
 
+def unshared_signs(tree: Tree, user: int) -> Tree:
+    """The signs, up to one for all. Each of three users gets its own copy, for the same reason.
+
+    XLA would also write a comparison with 0 to a temporary before it summed it.
+    """
+    return jax.tree.map(lambda leaf: jnp.sign((leaf, -leaf, leaf + leaf)[user]), tree)
+
+
 def power(base: jax.Array, exponent: ArrayLike) -> jax.Array:
     """`base ** exponent` for a base of 0 or more, in a form that XLA vectorises on CPU."""
     logarithm = jnp.log(jnp.where(base > 0, base, 1))

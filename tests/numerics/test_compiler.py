@@ -8,6 +8,7 @@ import numpy as np
 import optax
 import pytest
 
+import optax_leashed as ol
 from tests.contract.subjects import gradients, run, start
 from tests.numerics.test_devices import each
 from tests.sharded_model import OPTIMIZERS
@@ -41,9 +42,12 @@ def test_no_kernel_that_writes_a_leaf_grows_with_the_number_of_leaves(tx):
     assert most_inputs(24) < most_inputs(4) + 10
 
 
-@pytest.mark.parametrize(("name", "arrays"), [("leashed", 1), ("leashed_adam", 2)])
-def test_memory_is_a_few_arrays_and_at_most_one_leaf_of_scratch(name, arrays):
-    tx, params = OPTIMIZERS[name], [jax.ShapeDtypeStruct((1000, 1000), jnp.float32)] * 10
+@pytest.mark.parametrize(
+    ("tx", "arrays"),
+    [(OPTIMIZERS["leashed"], 1), (ol.leashed_adam(momentum=False), 2), (ol.leashed_adam(), 3)],
+)
+def test_memory_is_a_few_arrays_and_at_most_one_leaf_of_scratch(tx, arrays):
+    params = [jax.ShapeDtypeStruct((1000, 1000), jnp.float32)] * 10
     state, program = jax.eval_shape(tx.init, params), compiled_step(tx, params)
     assert 0 <= sum(leaf.size for leaf in jax.tree.leaves(state)) - arrays * 10**7 < 100
     if jax.__version_info__ < (0, 10):

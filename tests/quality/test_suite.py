@@ -14,7 +14,7 @@ from benchmarks.quality.results import Losses, Results
 from benchmarks.quality.run import run
 from benchmarks.quality.suite import Suite
 from benchmarks.quality.tasks import TASKS
-from optax_leashed._heuristics import step_size
+from optax_leashed._heuristics import memory
 
 
 @pytest.fixture
@@ -92,7 +92,7 @@ def test_a_fingerprint_follows_what_that_optimizer_computes(monkeypatch):
     before = fingerprints()
     assert fingerprints() == before
     assert not set(fingerprints(jnp.bfloat16)) & set(before)
-    monkeypatch.setattr(step_size, "_PATIENCE", 999)
+    monkeypatch.setattr(memory, "_URGENCY", 299.0)
     tuned, proven = fingerprints()
     assert tuned != before[0]
     assert proven == before[1]
