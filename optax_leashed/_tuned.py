@@ -57,7 +57,8 @@ def tune_scale(
         base: An optimizer with its learning rate set to 1.
         initial_wealth: The first step size. It grows exponentially, so any small value does.
         k: Sets how fast the leash opens: k times the params' root mean square, times the square
-            root of the step, and faster if the params grow. It can only hold the step size down.
+            root of the step. Params that grow speed it up, and a base with long steps slows it.
+            It can only hold the step size down.
         interpolation: In [0, 1). How far the params sit from the base optimizer's iterate towards
             the average. It acts as momentum: use 0.8 if `base` has none.
         schedule: A factor on the step size, or a function of the step that gives one.

@@ -4,13 +4,14 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from optax_leashed._heuristics.reach import ReachState, mean_square
+from optax_leashed._heuristics.reach import ReachState, entries_reached, mean_square
 from optax_leashed._heuristics.rule import Rule
 from optax_leashed._numerics.compiler import unshared_signs
 from optax_leashed._numerics.scalars import like, root
 from optax_leashed._numerics.trees import Tree
 from optax_leashed._part import Feedback
 
+_LEAST_EXCESS = 1e-3
 _WINDOWS = 9.0  # the stride is a mean over about one such part of the run
 
 
@@ -22,9 +23,9 @@ def leash_radius(
 
     Steps are not random while the average lags, so a long stride then counts for less.
     """
-    excess = stride / rule.longest_stride
-    opening = like(k, t) * reach.growth() * jnp.sqrt(t) / jnp.maximum(excess, 1)
-    closing = rule.wander / jnp.sqrt(t) / jnp.maximum(excess * memory, 1)
+    excess = jnp.where(stride > 0, jnp.maximum(stride / rule.usual_stride, _LEAST_EXCESS), 1)
+    opening = like(k, t) * reach.growth() * jnp.sqrt(t) / excess
+    closing = rule.wander / jnp.sqrt(t) / jnp.clip(1, excess * memory, excess)
     return reach.size * jnp.minimum(opening, closing)
 
 
@@ -32,12 +33,12 @@ def next_stride(
     stride: jax.Array,
     direction: Tree,
     interpolation: ArrayLike,
-    reach: ReachState,
     t: jax.Array,
     feedback: Feedback,
 ) -> jax.Array:
     """How far a step size of 1 moves a typical param: a whole unit for Lion, a quarter for Adam."""
+    # Not over the most entries ever: as units died, the stride would fall and the leash kill more.
     signs = unshared_signs(feedback.grads, user=2)
-    length = root(mean_square(direction, signs, reach.entries, feedback))
+    length = root(mean_square(direction, signs, entries_reached(feedback), feedback))
     found = (1 - like(interpolation, t)) * length
     return stride + (found - stride) * _WINDOWS / (t + _WINDOWS - 1)

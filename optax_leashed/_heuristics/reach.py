@@ -28,6 +28,11 @@ class ReachState(NamedTuple):
         return ratio(self.size, self.first_size)
 
 
+def entries_reached(feedback: Feedback) -> jax.Array:
+    signs = unshared_signs(feedback.grads, user=0)
+    return feedback.dot(signs, signs)
+
+
 def mean_square(tree: Tree, signs: Tree, entries: jax.Array, feedback: Feedback) -> jax.Array:
     """Of the entries that the gradient, whose `signs` these are, reaches."""
     reached = jax.tree.map(jnp.multiply, tree, signs)
@@ -35,8 +40,7 @@ def mean_square(tree: Tree, signs: Tree, entries: jax.Array, feedback: Feedback)
 
 
 def next_reach(state: ReachState, path: Path, feedback: Feedback, least: ArrayLike) -> ReachState:
-    signs = unshared_signs(feedback.grads, user=0)
-    entries = jnp.maximum(state.entries, feedback.dot(signs, signs))
+    entries = jnp.maximum(state.entries, entries_reached(feedback))
     signs = unshared_signs(feedback.grads, user=1)
     found = root(mean_square(feedback.params, signs, entries, feedback))
     # If something rounds them back to 0, only longer steps can free them.

@@ -139,8 +139,8 @@ def tuner(
         direction, base_state = base.step(base_state, scaled)
         direction, mean = finish.step(mean, direction, feedback.params, age)
         if measures_stride:
-            t, reach = _clock(tuning.hints), tuning.reach
-            stride = next_stride(tuning.stride, direction, interpolation, reach, t, feedback)
+            t = _clock(tuning.hints)
+            stride = next_stride(tuning.stride, direction, interpolation, t, feedback)
             tuning = tuning._replace(stride=stride)
 
         step_size = tuning.step_size * multiplier
