@@ -40,5 +40,5 @@ def next_stride(
     # Not over the most entries ever: as units died, the stride would fall and the leash kill more.
     signs = unshared_signs(feedback.grads, user=2)
     length = root(mean_square(direction, signs, entries_reached(feedback), feedback))
-    found = (1 - like(interpolation, t)) * length
+    found = jnp.where(feedback.size > 0, (1 - like(interpolation, t)) * length, stride)
     return stride + (found - stride) * _WINDOWS / (t + _WINDOWS - 1)

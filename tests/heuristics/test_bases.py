@@ -1,5 +1,6 @@
 """`tune_scale` on other optimizers, and the base of `leashed_adam`."""
 
+import jax
 import jax.numpy as jnp
 import optax
 import pytest
@@ -28,3 +29,21 @@ def test_weight_decay_obeys_its_mask_and_the_schedule():
     options = {"weight_decay": 1.0, "initial_wealth": 0.1, "b1": 0.0}
     tx = ol.leashed_adam(mask={"a": True, "b": False}, schedule=lambda t: t < 2, **options)
     assert ol.play(tx, grads, start=start).params == pytest.approx({"a": 0.81, "b": 1.0})
+
+
+def leash_after(base, is_silent=lambda t: False):
+    def gradient(t, w):
+        return jnp.where(is_silent(t), 0, w - 1 + jax.random.normal(jax.random.key(t), w.shape))
+
+    run = ol.play(ol.tune_scale(base), gradient, start=jnp.ones(200), steps=1_000)
+    return ol.diagnostics(run.state)["leash_radius"]
+
+
+@pytest.mark.parametrize("rate", [0.01, 10.0])
+def test_the_leash_allows_for_the_length_of_the_bases_steps(rate):
+    usual = leash_after(optax.lion(1.0))
+    assert rate * leash_after(optax.lion(rate)) == pytest.approx(usual, rel=0.2)
+
+
+def test_steps_with_no_gradient_do_not_lengthen_the_leash():
+    assert leash_after(optax.lion(1.0), lambda t: t > 500) < 1.2 * leash_after(optax.lion(1.0))
