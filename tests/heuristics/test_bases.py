@@ -36,7 +36,7 @@ def leash_after(base, is_silent=lambda t: False):
         return jnp.where(is_silent(t), 0, w - 1 + jax.random.normal(jax.random.key(t), w.shape))
 
     run = ol.play(ol.tune_scale(base), gradient, start=jnp.ones(200), steps=1_000)
-    return ol.diagnostics(run.state)["leash_radius"]
+    return float(ol.diagnostics(run.state)["leash_radius"])
 
 
 @pytest.mark.parametrize("rate", [0.01, 10.0])
