@@ -81,6 +81,7 @@ MISTAKES = {
     "to the reduction": lambda: ol.leash(ol.coin_betting(initial_hint=1.0)),
     "forget to call it": lambda: ol.leash(ol.coin_betting),
     "learning rate to tune": lambda: ol.tune_scale(ol.leashed()),
+    "`momentum` must be True or False": lambda: ol.leashed_adam(momentum=0.9),
     "already keeps an average": lambda: ol.with_averaging(ol.leashed_adam()),
     r"steady.*` already keeps": lambda: ol.online_to_batch(ol.leashed_cocob()),
     "`online_to_batch` reads the params": lambda: one_step(ol.leashed_cocob()),
