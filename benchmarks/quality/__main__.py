@@ -25,7 +25,7 @@ def main() -> None:
     for task in args.tasks or ():
         for name in args.optimizers or ():
             if suite.is_sealed(task, name):
-                parser.error(f"{task} is set aside until our defaults are frozen: not for {name}")
+                parser.error(f"{task} is set aside, and {name} is not frozen")
     tasks, names = args.tasks or list(TASKS), args.optimizers or list(ENTRIES)
     if args.afresh:
         suite.results.keep(lambda s: s.task not in tasks or s.optimizer not in names)

@@ -12,6 +12,7 @@ DEFAULT_FILE = RESULTS / "quality.csv"
 SEEDS = 5
 YARDSTICK = "yardstick"
 SPIKES = ("early spike", "late spike")
+DISTURBED = tuple(CONDITIONS)[1:]
 # Variants and disturbed runs are many, and all go stale with our code, so they get fewer tasks.
 STUDIED = (
     *("logistic", "least-squares", "poisson", "softmax"),
@@ -30,8 +31,8 @@ ENTRIES = {
         f"tuned {name}": Entry(base.forms(), base.rates, only_studied_tasks=True)
         for name, base in BASES.items()
     },
-    "leashed_adam": Entry(ours.LEASHED_ADAM, is_ours=True, conditions=tuple(CONDITIONS)[1:]),
-    "leashed_cocob": Entry(ours.LEASHED_COCOB, is_ours=True, conditions=tuple(CONDITIONS)[1:]),
+    "leashed_adam": Entry(ours.LEASHED_ADAM, is_ours=True, conditions=DISTURBED, is_frozen=True),
+    "leashed_cocob": Entry(ours.LEASHED_COCOB, is_ours=True, conditions=DISTURBED, is_frozen=True),
     **{name: Entry(forms, is_ours=True) for name, forms in ours.COCOB_WEALTHS.items()},
     **{name: Entry(forms, is_ours=True) for name, forms in ours.ADAM_SETTINGS.items()},
     **{
@@ -44,7 +45,7 @@ ENTRIES = {
         )
         for name, forms in ours.COCOB_ABLATIONS.items()
     },
-    "leashed": Entry(ours.LEASHED, is_ours=True, conditions=SPIKES),
+    "leashed": Entry(ours.LEASHED, is_ours=True, conditions=SPIKES, is_frozen=True),
     **{
         name: Entry(
             forms,
@@ -63,4 +64,4 @@ ENTRIES = {
 
 
 def quality_suite(file: Path = DEFAULT_FILE, seeds: int = SEEDS) -> Suite:
-    return Suite(tasks.TASKS, ENTRIES, file, range(seeds), range(seeds), STUDIED, tasks.OPENED)
+    return Suite(tasks.TASKS, ENTRIES, file, range(seeds), range(seeds), STUDIED)

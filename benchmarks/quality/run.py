@@ -12,7 +12,7 @@ _RATES = (1e-8, 1e4)
 def _complete(suite: Suite, setting: Setting, seeds: range) -> Setting:
     task, name, _, rate, condition, _ = setting
     if suite.is_sealed(task, name):
-        raise ValueError(f"{task} is set aside, so {name} may not run on it yet.")
+        raise ValueError(f"{task} is set aside, and {name} is not frozen.")
     entry = suite.entries[name]
     build = entry.forms[setting.form].build
     forms = {form: recipe.scored for form, recipe in entry.forms.items() if recipe.build is build}

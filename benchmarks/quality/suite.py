@@ -22,6 +22,7 @@ class Entry(NamedTuple):
     conditions: tuple[str, ...] = ()
     only_studied_tasks: bool = False
     more_tasks: tuple[str, ...] = ()  # beside those
+    is_frozen: bool = False  # whether, being ours, it may run on the tasks set aside
 
 
 @dataclasses.dataclass
@@ -32,14 +33,14 @@ class Suite:
     seeds: range
     tuning_seeds: range  # those that choose a form and a rate
     studied: tuple[str, ...] = ()  # the tasks for disturbed runs and variants
-    opened: bool = False  # whether ours may run on the tasks set aside
 
     @functools.cached_property
     def results(self) -> Results:
         return Results(self.file)
 
     def is_sealed(self, task: str, name: str) -> bool:
-        return self.entries[name].is_ours and self.tasks[task].set_aside and not self.opened
+        entry = self.entries[name]
+        return entry.is_ours and self.tasks[task].set_aside and not entry.is_frozen
 
     def runs_on(self, task: str, name: str) -> bool:
         entry = self.entries[name]

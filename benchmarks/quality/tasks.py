@@ -22,9 +22,6 @@ from benchmarks.quality.models.plain import CNN, MLP, Linear
 from benchmarks.quality.models.sequences import GPT, Recurrent, Transformer, VisionTransformer
 from benchmarks.quality.task import Pretraining, Task
 
-# Set this once, when the defaults are frozen: it lets our optimizers run on the tasks set aside.
-OPENED = False
-
 _aside = partial(Task, set_aside=True)
 _new_testament = partial(text.bible, "new")
 _OLD_TESTAMENT = Pretraining(

@@ -44,7 +44,7 @@ def test_the_larger_run():
     assert_published("quality-large", large.summary(suite))
 
 
-def test_none_of_ours_has_run_on_a_sealed_task():
+def test_no_variant_has_run_on_a_task_set_aside():
     suite = quality_suite()
     assert sum(task.set_aside for task in TASKS.values()) >= (len(TASKS) - len(STUDIED)) / 3
     assert not [

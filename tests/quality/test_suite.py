@@ -98,13 +98,12 @@ def test_a_fingerprint_follows_what_that_optimizer_computes(monkeypatch):
     assert proven == before[1]
 
 
-def test_only_peers_run_on_a_task_set_aside_until_it_is_opened(suite, train_by):
+def test_only_peers_and_frozen_defaults_run_on_a_task_set_aside(suite, train_by):
     calls = train_by(lambda rate, seed: 1.0)
     with pytest.raises(ValueError, match="vit is set aside"):
-        run(suite, "vit", "leashed_adam")
+        run(suite, "vit", "k x 3")
     assert not calls
     run(suite, "vit", "COCOB")
-    suite.opened = True
     run(suite, "vit", "leashed_adam")
     assert suite.best("vit", "COCOB") and suite.best("vit", "leashed_adam")
 
