@@ -86,8 +86,7 @@ def test_leaves_with_no_gradient_are_ignored(subject, sees):
     found = ol.eval_params(state, params | rest)
     assert all(found.pop(name) is leaf for name, leaf in rest.items())
     expected = run_subject(subject, gradients())
-    # A raw key that `init` saw counts as two idle params, which `leashed_cocob`'s units notice.
-    assert_same_path(found, ol.eval_params(*expected[::-1]), 2e-4 if sees == "weights" else 0.1)
+    assert_same_path(found, ol.eval_params(*expected[::-1]), 2e-4)
 
 
 def test_hyperparameters_that_round_to_the_edge_of_their_range(subject):
