@@ -93,6 +93,7 @@ STAGES = {
 }
 
 
+@pytest.mark.slow
 @every_average
 @pytest.mark.parametrize("stage", STAGES)
 def test_after_a_later_stage_the_average_is_as_good_as_the_params(tx, stage):

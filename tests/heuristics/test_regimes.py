@@ -13,6 +13,8 @@ from sklearn.datasets import load_digits
 
 import optax_leashed as ol
 
+pytestmark = pytest.mark.slow
+
 SEEDS = jax.random.split(jax.random.key(0), 4)
 
 

@@ -67,6 +67,7 @@ PUSHES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("push", PUSHES)
 @pytest.mark.parametrize("tx", [ol.leashed_adam(), ol.tune_scale(optax.adam(1.0))])
 def test_training_starts_under_a_later_stage_that_drowns_the_first_steps(tx, push):

@@ -74,6 +74,7 @@ def solve(tx, start, target, tolerance=1e-5):
     return optx.minimise(loss, solver, start, target, max_steps=5_000, throw=False).value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in SUBJECTS if not SUBJECTS[name].hinted])
 def test_optimistix_takes_every_optimizer(name):
     target = jnp.array([0.6, -0.3])

@@ -35,6 +35,7 @@ def body(test):
     return inspect.unwrap(getattr(common.ContribTest, f"{test}0"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("test", "arguments"), CASES)
 @pytest.mark.parametrize("name", FACTORIES)
 def test_optax_contract(name, test, arguments, monkeypatch, request):

@@ -29,6 +29,7 @@ def state_specs(tx, state):
     return optax.tree.map_params(tx, lambda _: P("x"), state, transform_non_params=lambda _: P())
 
 
+@pytest.mark.slow
 @each
 def test_data_parallel_and_fully_sharded_training_equal_one_device(tx):
     alone = train(tx, jax.devices()[:1], P())
@@ -77,6 +78,7 @@ def test_two_processes_agree_with_one(tmp_path):
             np.testing.assert_allclose(np.load(tmp_path / f"{rank}.npz")[name], alone, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OPTIMIZERS)
 @pytest.mark.parametrize("manual", [False, True], ids=["jit", "shard_map"])
 def test_collectives_do_not_grow_with_the_leaves(name, manual):
