@@ -51,17 +51,20 @@ def without(piece: str) -> Iterator[None]:
         yield
 
 
-def compare(piece: str, case: Case, rounds: int = 15) -> list[str]:
+def compare(piece: str, case: Case, rounds: int = 45, compiles: int = 7) -> list[str]:
     tx, problem = OPTIMIZERS[PLAIN[piece][1]], case.problem()
     small = update_only([(2,)])
     Runner(tx, small, small.problem())  # the compiler's own start-up
-    jax.clear_caches()
-    tuned = Runner(tx, case, problem)
-    with without(piece):
+    compile_ratios = []
+    for _ in range(compiles):
         jax.clear_caches()
-        plain = Runner(tx, case, problem)
+        tuned = Runner(tx, case, problem)
+        with without(piece):
+            jax.clear_caches()
+            plain = Runner(tx, case, problem)
+        compile_ratios.append(plain.facts["compile"] / tuned.facts["compile"])
     step = statistics.median(plain.time_burst() / tuned.time_burst() for _ in range(rounds))
-    compiling = plain.facts["compile"] / tuned.facts["compile"]
+    compiling = statistics.median(compile_ratios)
     temporary = plain.facts["temporary"] - tuned.facts["temporary"]
     return [f"{step:.2f}", f"{compiling:.2f}", f"{temporary:+.1f}"]
 

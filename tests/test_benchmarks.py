@@ -16,7 +16,8 @@ def test_speed():
 
 
 def test_the_plain_code_stands_in_for_a_piece_of_the_compilers():
-    _, _, temporary = compiler.compare("shrunk_sum", update_only([(300, 300)] * 4), rounds=1)
+    case = update_only([(300, 300)] * 4)
+    _, _, temporary = compiler.compare("shrunk_sum", case, rounds=1, compiles=1)
     assert float(temporary) > 0.5
 
 
