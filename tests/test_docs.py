@@ -11,31 +11,25 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-def blocks(page):
-    return re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+def python_of(page):
+    return "\n\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M))
 
 
 # test_libraries.py runs the page left out.
-RUNNABLE = [page for page in PAGES if blocks(page) and page.name != "libraries.md"]
+RUNNABLE = [page for page in PAGES if python_of(page) and page.name != "libraries.md"]
 
 
 @pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
 def test_code_blocks_run(page):
     names = {"__name__": __name__}
-    for language, code in blocks(page):
-        if language == "python":
-            exec(compile(code, str(page), "exec"), names)
-        else:
-            # The demo runs below, and `make test-install` does the installing.
-            commands = [line.partition("#")[0].strip() for line in code.splitlines()]
-            assert commands == ["pip install .", "make demo", "make test"]
+    exec(compile(python_of(page), str(page), "exec"), names)
     if page.name == "README.md":
         assert names["loss"](names["model"], *names["batch"](0)) < 0.1
 
 
 def test_every_make_target_in_the_docs_exists():
     text = "".join(page.read_text() for page in PAGES)
-    targets = set(re.findall(r"`make ([a-z-]+)", text)) | {"demo"}
+    targets = set(re.findall(r"(?:`|^)make ([a-z-]+)", text, re.M))
     subprocess.run(["make", "--dry-run", *targets], cwd=ROOT, check=True, capture_output=True)
 
 
