@@ -22,11 +22,7 @@ from benchmarks.speed_tables import Facts, case_table, publish_all
 
 OPTIMIZERS = {
     "Adam": optax.adam(1e-3),
-    "SGD, momentum": optax.sgd(1e-3, 0.9),
-    "Schedule-Free AdamW": contrib.schedule_free_adamw(1e-3),
     "Prodigy": contrib.prodigy(),
-    "Mechanic": contrib.mechanize(optax.adam(1.0)),
-    "DoG": contrib.dog(),
     "COCOB": contrib.cocob(),
     "leashed": ol.leashed(),
     "leashed, leaf": ol.leashed(granularity="leaf"),

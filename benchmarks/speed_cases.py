@@ -54,7 +54,7 @@ def _mlp_step() -> Problem:
 
 
 def _transformer_step() -> Problem:
-    task, key = large.TASK, jax.random.key(0)
+    task, key = large.TASKS["large"], jax.random.key(0)
     texts = jax.random.randint(key, (2, task.batch, 65), 0, task.model.alphabet)
     batches = [(text[:, :-1], text[:, 1:]) for text in texts]
     gradient = jax.grad(lambda params, batch: task.mean_loss(params, None, batch))
@@ -66,8 +66,6 @@ TREE = "GPT-2's tree: 12 layers, 148 leaves, 1e7 params"
 SEEDS = "1,024 seeds of 2,410 params"
 WHOLE = "Whole step of the larger transformer"
 HUGE = "100 leaves of 1e6"
-MANY = "100 leaves of 1e4"
-TINY = "1,000 leaves of 100"
 
 CASES = {
     LARGE: update_only([(1000, 1000)] * 10),
@@ -75,8 +73,8 @@ CASES = {
     SEEDS: update_only([(64, 32), (32,), (32, 10), (10,)], seeds=1024),
     WHOLE: Case(_transformer_step, rounds=75),  # the optimizers differ by a few percent
     "Whole step of an MLP, 2.9e6 params, batch 128": Case(_mlp_step),
-    MANY: update_only([(100, 100)] * 100),
-    # The per-coordinate learners take minutes to compile for so many leaves.
-    TINY: update_only([(10, 10)] * 1000, without=("leashed, coordinate", "leashed_cocob")),
-    HUGE: update_only([(1000, 1000)] * 100, at_once=1),
+    "100 leaves of 1e4": update_only([(100, 100)] * 100),
+    HUGE: update_only(
+        [(1000, 1000)] * 100, at_once=1, without=("COCOB", "leashed, leaf", "leashed, coordinate")
+    ),
 }

@@ -48,8 +48,7 @@ def growth(saved: dict[str, Facts]) -> str:
 
     kinds = ["ns a param", "x Adam", "memory"]
     header = ["", *(f"{kind}, {size}" for kind in kinds for size in ("1e7", "1e8"))]
-    names = [name for name in saved[HUGE] if name in ("Adam", "Prodigy") or "leashed" in name]
-    return table(header, map(row, names))
+    return table(header, map(row, saved[HUGE]))
 
 
 def publish_all(saved: dict[str, Facts]) -> None:

@@ -5,7 +5,7 @@ import optax
 import pytest
 
 import optax_leashed as ol
-from benchmarks import compiler, hostile, long_run, regret, speed
+from benchmarks import hostile, long_run, regret, speed
 from benchmarks.speed_cases import update_only
 
 
@@ -13,12 +13,6 @@ def test_speed():
     facts = speed.measure(update_only([(100, 10)] * 2, seeds=2), ["leashed"], rounds=1)
     assert (round(facts["leashed"]["state"]), round(facts["Adam"]["state"])) == (1, 2)
     assert "| leashed |" in speed.case_table(facts)
-
-
-def test_the_plain_code_stands_in_for_a_piece_of_the_compilers():
-    case = update_only([(300, 300)] * 4)
-    _, _, temporary = compiler.compare("shrunk_sum", case, rounds=1, compiles=1)
-    assert float(temporary) > 0.5
 
 
 @pytest.mark.slow
