@@ -1,71 +1,81 @@
-"""A character transformer of 800,000 params, after nanoGPT's recipe for CPUs."""
+"""Two larger runs: a character transformer from nothing, and all of DistilGPT-2."""
 
-import argparse
 import functools
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 
-from benchmarks.quality import ours, peers
+from benchmarks.quality import entries, peers
 from benchmarks.quality.data import text
+from benchmarks.quality.data.hub import Tokens
+from benchmarks.quality.models.pretrained import GPT2
 from benchmarks.quality.models.sequences import GPT
-from benchmarks.quality.suite import Entry, Suite
+from benchmarks.quality.suite import START, Entry, NotRunError, Suite
+from benchmarks.quality.tables import versions
 from benchmarks.quality.task import Task
-from benchmarks.quality.workers import run_all
-from benchmarks.report import DOCS, RESULTS, publish, save_plot, table
+from benchmarks.quality.workers import run_command
+from benchmarks.report import RESULTS, publish, save_plot, table
 
-NAME = "large"
-TASK = Task(
-    GPT(len(text.FULL_ALPHABET), width=128, layers=4, heads=4),
-    text.bible_as_printed,
-    steps=2_000,
-    batch=12,
-    weight_decay=0.1,
-    clip=1.0,
-    curve_points=20,
-)
-TUNED = {
-    "tuned AdamW": Entry(
-        peers.warmed_up_and_decayed(functools.partial(peers.adamw, b2=0.99)), (1e-3, 1e-2)
+_VERSES = Tokens("distilbert/distilgpt2", text.bible_prose, 32, 2_000, 96)
+_larger = functools.partial(Task, weight_decay=0.1, clip=1.0, tuning_seeds=1)
+TASKS = {
+    "distilgpt2": _larger(
+        GPT2(_VERSES.checkpoint, 6),
+        functools.partial(_VERSES.splits, renumbered=False),
+        steps=100,
+        batch=4,
+        seeds=1,
+        first_rate=1e-4,
     ),
-    "tuned Schedule-Free AdamW": Entry({"own": peers.SCHEDULE_FREE}, (1e-3, 1e-2)),
+    # After nanoGPT's recipe for CPUs.
+    "large": _larger(
+        GPT(len(text.FULL_ALPHABET), width=128, layers=4, heads=4),
+        text.bible_as_printed,
+        steps=2_000,
+        batch=12,
+        seeds=2,
+        curve_points=20,
+    ),
 }
+_ADAMW = peers.warmed_up_and_decayed(functools.partial(peers.adamw, b2=0.99))
 ENTRIES = {
-    **TUNED,
-    **{name: Entry(peers.PEERS[name][1]) for name in ("Prodigy", "Schedule-Free Prodigy")},
-    "leashed_cocob": Entry(ours.LEASHED_COCOB, is_ours=True),
-    "leashed_adam": Entry(ours.LEASHED_ADAM, is_ours=True),
+    START: entries.ENTRIES[START]._replace(only=["distilgpt2"]),
+    "tuned AdamW": Entry(_ADAMW, rate=None),
+    "tuned Schedule-Free AdamW": Entry({"own": peers.SCHEDULE_FREE}, rate=None, only=["large"]),
+    **{name: entries.ENTRIES[name] for name in ("Prodigy", "leashed_cocob", "leashed_adam")},
 }
 
 
 def large_suite(file: Path = RESULTS / "large.csv") -> Suite:
-    return Suite({NAME: TASK}, ENTRIES, file, seeds=range(3), tuning_seeds=range(1))
+    return Suite(TASKS, ENTRIES, file)
 
 
-def summary(suite: Suite) -> str:
-    """Of the optimizers that have finished, against the tuned one with the best validation loss."""
-    best = {name: s for name in suite.entries if (s := suite.best(NAME, name))}
-    yardstick = suite.best_of([best[name] for name in TUNED], suite.seeds)
+def summary(suite: Suite, task: str) -> str:
+    """Against the tuned optimizer with the best validation loss."""
+    best = {name: suite.best(task, name) for name in suite.entries if suite.runs_on(task, name)}
+    tuned = [name for name in best if suite.entries[name].rate is None]
+    yardstick = min(tuned, key=lambda name: suite.losses(best[name], "validation").mean())
 
     def row(name: str) -> list[str]:
-        losses, setting = suite.losses(best[name], "test"), best[name]
-        chosen = f"rate {setting.rate:g}" if name in TUNED else setting.form
-        ratio = losses.mean() / suite.losses(yardstick, "test").mean()
-        cells = [f"{losses.mean():.3f} ± {losses.std():.3f}", f"{ratio:.3f}"]
-        return [name, "defaults" if chosen == "own" else chosen, *cells]
+        (match,) = suite.matches(name, [task], against=yardstick)
+        chosen = f"rate {best[name].rate:g}" if name in tuned else best[name].form
+        losses = ", ".join(f"{loss:.3f}" for loss in match.losses)
+        gain = [f"{match.share_of_gain(suite.start(task)):.0%}"] if START in best else []
+        return [name, "" if chosen == "own" else chosen, losses, f"{match.ratio:.3f}", *gain]
 
-    return table(["", "setting", "test loss", "over the best tuned"], map(row, best))
+    header = ["", "setting", "test loss", "over the best tuned"]
+    return table(header + ["share of its gain"] * (START in best), map(row, best))
 
 
-def plot(suite: Suite) -> plt.Figure:
+def plot(suite: Suite, task: str) -> plt.Figure:
     figure, (whole, end) = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
-    task = suite.tasks[NAME]
-    steps = np.arange(1, task.curve_points + 1) * task.steps // task.curve_points
+    spec = suite.tasks[task]
+    steps = np.arange(1, spec.curve_points + 1) * spec.steps // spec.curve_points
     for name, entry in suite.entries.items():
-        if setting := suite.best(NAME, name):
-            curves = suite.losses(setting, "curve")
-            for axes, shown in ((whole, steps > 0), (end, steps >= task.steps / 2)):
+        if suite.runs_on(task, name):
+            curves = suite.losses(suite.best(task, name), "curve")
+            for axes, shown in ((whole, steps > 0), (end, steps >= spec.steps / 2)):
                 x, y = steps[shown], curves[:, shown]
                 (line,) = axes.plot(x, y.mean(0), label=name, linewidth=2.5 if entry.is_ours else 1)
                 axes.fill_between(x, y.min(0), y.max(0), color=line.get_color(), alpha=0.15, lw=0)
@@ -75,17 +85,12 @@ def plot(suite: Suite) -> plt.Figure:
     return figure
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.large", description=__doc__)
-    parser.add_argument("--optimizers", nargs="+", choices=ENTRIES, default=list(ENTRIES))
-    run_all(large_suite, [(NAME, [name]) for name in parser.parse_args().optimizers])
-    suite = large_suite()
-    suite.results.keep(lambda setting: not suite.is_stale(setting))
-    if unfinished := [name for name in TUNED if not suite.best(NAME, name)]:
-        raise SystemExit(f"No table yet: it needs the runs of {' and '.join(unfinished)}.")
-    publish("quality-large", summary(suite), DOCS)
-    save_plot(plot(suite), "large", DOCS)
-
-
 if __name__ == "__main__":
-    main()
+    suite = run_command(large_suite, __doc__)
+    try:
+        tables = {task: summary(suite, task) for task in TASKS}
+    except NotRunError as error:
+        raise SystemExit(f"The runs are saved, but the docs are unchanged: {error}") from None
+    for name, written in (tables | {"large-versions": versions(suite)}).items():
+        publish(f"quality-{name}", written)
+    save_plot(plot(suite, "large"), "large")

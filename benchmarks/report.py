@@ -1,7 +1,10 @@
 """Where benchmarks put the tables and plots that the docs include."""
 
+import functools
 import platform
 import re
+import shutil
+import subprocess
 from collections.abc import Iterable, Sequence
 from importlib.metadata import version
 from pathlib import Path
@@ -31,6 +34,22 @@ def save_plot(figure: plt.Figure, name: str, docs: Path = DOCS) -> None:
     (docs / "plots").mkdir(exist_ok=True, parents=True)
     figure.savefig(docs / "plots" / f"{name}.png", dpi=90)
     plt.close(figure)
+
+
+@functools.cache
+def made_by(is_ours: bool) -> str:
+    """The code that makes a run. Ours is named by the package's last commit, and any edits."""
+
+    def git(*arguments: str) -> str:
+        command = ["git", "-C", DOCS.parent, *arguments, "--", "optax_leashed"]
+        return subprocess.run(command, capture_output=True, text=True).stdout.strip()
+
+    code = f"optax {version('optax')}"
+    if is_ours:
+        code = version("optax-leashed")
+        if shutil.which("git") and (commit := git("log", "-1", "--format=%h")):
+            code += f"+{commit}" + ".edited" * bool(git("status", "--porcelain"))
+    return f"{code} on jax {version('jax')}"
 
 
 def software() -> str:

@@ -19,6 +19,6 @@ def pixels_permuted(batch: Examples, progress: jax.Array) -> Examples:
     return images[:, _shuffled(images.shape[1], progress, times=16)], labels
 
 
-def labels_permuted(batch: Examples, progress: jax.Array) -> Examples:
+def labels_permuted(batch: Examples, progress: jax.Array, classes: int = 10) -> Examples:
     images, labels = batch
-    return images, _shuffled(10, progress, times=10)[labels]
+    return images, _shuffled(classes, progress, times=10)[labels]

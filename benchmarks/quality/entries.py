@@ -1,67 +1,57 @@
-"""Everything that the benchmark runs, and under which conditions."""
+"""Everything that the benchmark runs."""
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import Any
 
-from benchmarks.quality import ours, peers, tasks
-from benchmarks.quality.bases import BASES
-from benchmarks.quality.suite import Entry, Suite
-from benchmarks.quality.train import CONDITIONS
+import optax
+
+import optax_leashed as ol
+from benchmarks.quality import peers
+from benchmarks.quality.recipe import Recipe, decay_options
+from benchmarks.quality.suite import START, YARDSTICK, Entry, Suite
+from benchmarks.quality.tasks import PRETRAINED, SMALL, TASKS
 from benchmarks.report import RESULTS
 
-DEFAULT_FILE = RESULTS / "quality.csv"
-SEEDS = 5
-YARDSTICK = "yardstick"
-SPIKES = ("early spike", "late spike")
-DISTURBED = tuple(CONDITIONS)[1:]
-# Variants and disturbed runs are many, and all go stale with our code, so they get fewer tasks.
-STUDIED = (
-    *("logistic", "least-squares", "poisson", "softmax"),
-    *tasks.REGIMES["image networks"],
-    *("transformer", "gru", "fine-tune"),
-)
-# What some pieces of `leashed_cocob` are there for.
-HARD = ("memorise", "ill-conditioned", "sine")
-# The same for `leashed_adam`.
-TRYING = (*HARD, "100-steps", "lora", "new-pixels", "pinn")
+# For the questions that need not be put to every task.
+STUDIED = ("least-squares", "softmax", "mlp-deep", "mlp-raw", "cnn", "autoencoder", "transformer")
+BASES = {"SGD": partial(optax.sgd, momentum=0.9), "Lion": optax.lion, "Muon": optax.contrib.muon}
+
+
+def ours(build: Callable[..., optax.GradientTransformation], **options: Any) -> Entry:
+    """`build` takes `weight_decay` and its `mask`."""
+    recipe = Recipe(lambda rate, steps, decay: build(**decay_options(decay)), ol.eval_params)
+    return Entry({"own": recipe}, is_ours=True, **options)
+
+
+_LEASHED = {
+    "last iterate": Recipe(lambda *_: ol.leashed()),
+    "average 8": Recipe(lambda *_: ol.with_averaging(ol.leashed(), power=8), ol.eval_params),
+}
 
 ENTRIES = {
-    YARDSTICK: Entry(peers.YARDSTICK, rate=(3.16e-4, 0.316)),
-    **{name: Entry(forms, rate, conditions=SPIKES) for name, (rate, forms) in peers.PEERS.items()},
+    YARDSTICK: Entry(peers.YARDSTICK, rate=None, is_unsealed=True),
+    START: Entry(
+        {"own": Recipe(lambda *_: optax.set_to_zero())}, only=PRETRAINED, is_unsealed=True
+    ),
+    "leashed_cocob": ours(ol.leashed_cocob, spiked=STUDIED),
+    "leashed_adam": ours(ol.leashed_adam, spiked=STUDIED),
+    "leashed": Entry(_LEASHED, is_ours=True, only=STUDIED, spiked=STUDIED),
+    "Prodigy": Entry(peers.PRODIGY, spiked=STUDIED),
+    "ScheduleFree+": Entry(peers.SCHEDULE_FREE_PLUS, spiked=STUDIED),
+    "COCOB": Entry(peers.COCOB, only=SMALL, spiked=STUDIED),
+    "Adam at 1e-3": Entry(peers.ADAM, rate=1e-3, only=SMALL, spiked=STUDIED),
+    "tuned Muon": Entry(peers.MUON, rate=None, only=SMALL, tuning_seeds=1),
+    "tuned SOAP": Entry(peers.SOAP, rate=None, only=SMALL, tuning_seeds=1),
+    "tuned SGD": Entry(peers.tunable(lambda rate, _: BASES["SGD"](rate)), None, only=STUDIED),
+    "tuned Lion": Entry(peers.tunable(lambda rate, _: optax.lion(rate)), None, only=STUDIED),
     **{
-        f"tuned {name}": Entry(base.forms(), base.rates, only_studied_tasks=True)
+        f"tune_scale({name})": ours(lambda base=base, **_: ol.tune_scale(base(1.0)), only=STUDIED)
         for name, base in BASES.items()
-    },
-    "leashed_adam": Entry(ours.LEASHED_ADAM, is_ours=True, conditions=DISTURBED, is_frozen=True),
-    "leashed_cocob": Entry(ours.LEASHED_COCOB, is_ours=True, conditions=DISTURBED, is_frozen=True),
-    **{name: Entry(forms, is_ours=True) for name, forms in ours.COCOB_WEALTHS.items()},
-    **{name: Entry(forms, is_ours=True) for name, forms in ours.ADAM_SETTINGS.items()},
-    **{
-        name: Entry(
-            forms,
-            is_ours=True,
-            conditions=SPIKES if name == "spikes not cut" else (),
-            only_studied_tasks=True,
-            more_tasks=HARD,
-        )
-        for name, forms in ours.COCOB_ABLATIONS.items()
-    },
-    "leashed": Entry(ours.LEASHED, is_ours=True, conditions=SPIKES, is_frozen=True),
-    **{
-        name: Entry(
-            forms,
-            is_ours=True,
-            conditions=SPIKES if name == "no truncation" else (),
-            only_studied_tasks=True,
-            more_tasks=TRYING,
-        )
-        for name, forms in ours.ABLATIONS.items()
-    },
-    **{
-        name: Entry(forms, is_ours=True, only_studied_tasks=True)
-        for name, forms in (ours.TUNED_BASES | ours.LEASHED_SETTINGS).items()
     },
 }
 
 
-def quality_suite(file: Path = DEFAULT_FILE, seeds: int = SEEDS) -> Suite:
-    return Suite(tasks.TASKS, ENTRIES, file, range(seeds), range(seeds), STUDIED)
+def quality_suite(file: Path = RESULTS / "quality.csv") -> Suite:
+    return Suite(TASKS, ENTRIES, file)

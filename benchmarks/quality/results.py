@@ -13,7 +13,6 @@ class Setting(NamedTuple):
     form: str
     rate: float
     condition: str = "plain"
-    code: str = ""  # a fingerprint, for our optimizers
 
     def shifted(self, quarters: int) -> "Setting":
         """At a rate that many quarters of a decade higher."""
@@ -21,29 +20,29 @@ class Setting(NamedTuple):
         return self._replace(rate=float(f"{10**exponent:.3g}"))
 
 
-class Losses(NamedTuple):
-    train: float
+class Run(NamedTuple):
     validation: float
     test: float
     curve: tuple[float, ...] = ()
+    version: str = ""
 
 
-_HEADER = ",".join([*Setting._fields, "seed", *Losses._fields])
+_HEADER = ",".join([*Setting._fields, "seed", *Run._fields])
 
 
 def _text(loss: float) -> str:
     return f"{loss:.5g}" if math.isfinite(loss) else "inf"
 
 
-def _row(setting: Setting, seed: int, losses: Losses) -> list[str]:
-    curve = " ".join(map(_text, losses.curve))
-    return [*map(str, setting), str(seed), *map(_text, losses[:3]), curve]
+def _row(setting: Setting, seed: int, run: Run) -> list[str]:
+    curve = " ".join(map(_text, run.curve))
+    return [*map(str, setting), str(seed), *map(_text, run[:2]), curve, run.version]
 
 
 class Results:
     def __init__(self, file: Path) -> None:
         self.file = file
-        self.runs: dict[Setting, dict[int, Losses]] = {}
+        self.runs: dict[tuple[Setting, int], Run] = {}
         if not file.exists():
             file.parent.mkdir(parents=True, exist_ok=True)
             file.write_text(_HEADER + "\n")
@@ -57,13 +56,12 @@ class Results:
                 raise ValueError(f"Line {number} of {file} is not a run: delete it.") from error
 
     def _read(self, row: list[str]) -> None:
-        task, name, form, rate, condition, code, seed, train, validation, test, curve = row
-        losses = Losses(*map(float, (train, validation, test)), tuple(map(float, curve.split())))
-        setting = Setting(task, name, form, float(rate), condition, code)
-        self.runs.setdefault(setting, {})[int(seed)] = losses
+        task, name, form, rate, condition, seed, validation, test, curve, version = row
+        run = Run(float(validation), float(test), tuple(map(float, curve.split())), version)
+        self.runs[Setting(task, name, form, float(rate), condition), int(seed)] = run
 
-    def add(self, setting: Setting, seed: int, losses: Losses) -> None:
-        row = _row(setting, seed, losses)
+    def add(self, setting: Setting, seed: int, run: Run) -> None:
+        row = _row(setting, seed, run)
         self._read(row)
         # One short write in append mode, so that workers can share the file.
         with self.file.open("a") as file:
@@ -71,13 +69,10 @@ class Results:
 
     def keep(self, wanted: Callable[[Setting], bool]) -> None:
         """Rewrites the file in order, with only these settings. No worker may be running."""
-        self.runs = {setting: runs for setting, runs in self.runs.items() if wanted(setting)}
+        self.runs = {key: run for key, run in sorted(self.runs.items()) if wanted(key[0])}
         unfinished = self.file.with_suffix(".unfinished")
         with unfinished.open("w") as file:
             file.write(_HEADER + "\n")
-            csv.writer(file, lineterminator="\n").writerows(
-                _row(setting, *run)
-                for setting, runs in sorted(self.runs.items())
-                for run in sorted(runs.items())
-            )
+            rows = (_row(*key, run) for key, run in self.runs.items())
+            csv.writer(file, lineterminator="\n").writerows(rows)
         unfinished.replace(self.file)

@@ -8,8 +8,7 @@ import numpy as np
 
 # A seed has diverged if it ends with no finite loss, or at this many times the yardstick's.
 DIVERGED = 10
-# Ratios within these factors of 1 are ties.
-TIE, TIE_IN_DECADES = 1.02, 2.0
+TIE = 1.02  # ratios within this factor of 1 are ties
 _RESAMPLES = 2_000
 
 
@@ -32,6 +31,10 @@ class Match(NamedTuple):
     def ratio(self) -> float:
         return float(self._typical(self.by_seed))
 
+    def share_of_gain(self, start: float) -> float:
+        """1 is all that the yardstick gains from `start`. Below 0, the model was harmed."""
+        return float((start - self.losses.mean()) / (start - self.yardstick.mean()))
+
     def resampled(self, seeds: np.ndarray) -> np.ndarray:
         # A seed fixes the start and the batches, so both sides get the same ones.
         return self._typical(self.losses[seeds]) / self._typical(self.yardstick[seeds])
@@ -43,7 +46,6 @@ def mean(matches: Sequence[Match]) -> float:
 
 def interval(matches: Sequence[Match]) -> tuple[float, float]:
     """95%, around `mean`, by a bootstrap over the tasks and then over each task's seeds."""
-    # NumPy promises this generator's stream for good, so the tables can be checked.
     random = np.random.RandomState(0)
     drawn = random.randint(len(matches), size=(_RESAMPLES, len(matches)))
     ratios = np.empty(drawn.shape)
@@ -56,14 +58,9 @@ def interval(matches: Sequence[Match]) -> tuple[float, float]:
 
 def record(matches: Sequence[Match]) -> tuple[int, int, int]:
     """Tasks won, tied and lost."""
-    margins = [(match.ratio, TIE_IN_DECADES if match.in_decades else TIE) for match in matches]
-    won = sum(ratio < 1 / tie for ratio, tie in margins)
-    lost = sum(ratio > tie for ratio, tie in margins)
+    won = sum(match.ratio < 1 / TIE for match in matches)
+    lost = sum(match.ratio > TIE for match in matches)
     return won, len(matches) - won - lost, lost
-
-
-def worst(matches: Sequence[Match]) -> Match:
-    return max(matches, key=lambda match: match.ratio)
 
 
 def diverged(matches: Sequence[Match]) -> int:

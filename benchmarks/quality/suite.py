@@ -1,28 +1,36 @@
-"""Tasks and optimizers, with their saved results. Rows that other code made are never read."""
+"""Tasks and optimizers, with their saved results."""
 
 import dataclasses
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.quality.fingerprint import fingerprint
 from benchmarks.quality.recipe import Recipe
 from benchmarks.quality.results import Results, Setting
+from benchmarks.quality.scores import Match
+from benchmarks.quality.search import choose
 from benchmarks.quality.task import Task
+from benchmarks.quality.train import Trainer, train
+from benchmarks.report import made_by
+
+YARDSTICK, START = "yardstick", "the start"
 
 
 class Entry(NamedTuple):
     forms: dict[str, Recipe]
-    # A rate, or the first and last to try when it is tuned on each task.
-    rate: float | tuple[float, float] = 1.0
+    rate: float | None = 1.0  # None: tuned on each task
     is_ours: bool = False
-    conditions: tuple[str, ...] = ()
-    only_studied_tasks: bool = False
-    more_tasks: tuple[str, ...] = ()  # beside those
-    is_frozen: bool = False  # whether, being ours, it may run on the tasks set aside
+    only: Sequence[str] | None = None  # its tasks, if not all
+    spiked: Sequence[str] = ()  # the tasks that it also runs with one bad batch
+    tuning_seeds: int | None = None  # if fewer than the task's
+    is_unsealed: bool = False  # whether it runs on the tasks set aside
+
+
+class NotRunError(LookupError):
+    pass
 
 
 @dataclasses.dataclass
@@ -30,72 +38,68 @@ class Suite:
     tasks: dict[str, Task]
     entries: dict[str, Entry]
     file: Path
-    seeds: range
-    tuning_seeds: range  # those that choose a form and a rate
-    studied: tuple[str, ...] = ()  # the tasks for disturbed runs and variants
+    most_seeds: int = 100
+    may_train: bool = False
 
     @functools.cached_property
     def results(self) -> Results:
         return Results(self.file)
 
-    def is_sealed(self, task: str, name: str) -> bool:
-        entry = self.entries[name]
-        return entry.is_ours and self.tasks[task].set_aside and not entry.is_frozen
-
     def runs_on(self, task: str, name: str) -> bool:
         entry = self.entries[name]
-        wanted = task in (*self.studied, *entry.more_tasks) or not entry.only_studied_tasks
-        return wanted and not self.is_sealed(task, name)
+        is_sealed = self.tasks[task].set_aside and not entry.is_unsealed
+        return not is_sealed and (entry.only is None or task in entry.only)
 
-    def setting(self, task: str, name: str, form: str, rate: float) -> Setting:
-        """With the fingerprint of today's code."""
+    def _train(self, setting: Setting, seed: int) -> None:
+        if not (self.may_train and self.runs_on(*setting[:2])):
+            raise NotRunError(f"{setting.optimizer} has not run on {setting.task}.")
+        entry = self.entries[setting.optimizer]
+        build = entry.forms[setting.form].build
+        forms = {form: r.scored for form, r in entry.forms.items() if r.build is build}
+        trainer = Trainer(build, tuple(forms.values()), master_copy=not entry.is_ours)
+        is_spiked = setting.condition == "spiked"
+        runs = train(self.tasks[setting.task], trainer, setting.rate, seed, is_spiked)
+        for form, run in zip(forms, runs, strict=True):
+            run = run._replace(version=made_by(entry.is_ours))
+            self.results.add(setting._replace(form=form), seed, run)
+            print(*setting[:2], form, *setting[3:], seed, f"{run.validation:.4g}", sep=" | ")
+
+    def losses(self, setting: Setting, split: str, seeds: int | None = None) -> np.ndarray:
+        """One for each seed, from the file, or else by training."""
+        keys = [(setting, s) for s in range(seeds or self.tasks[setting.task].seeds)]
+        for key in keys[: self.most_seeds]:
+            if key not in self.results.runs:
+                self._train(*key)
+        return np.array([getattr(self.results.runs[k], split) for k in keys[: self.most_seeds]])
+
+    def best(self, task: str, name: str) -> Setting:
+        """The form and rate that do best on validation data."""
         entry, spec = self.entries[name], self.tasks[task]
-        code = (
-            fingerprint(entry.forms[form], spec.weight_decay, spec.dtype) if entry.is_ours else ""
-        )
-        return Setting(task, name, form, rate, code=code)
 
-    def is_stale(self, saved: Setting) -> bool:
-        """True of a row of ours that today's code did not make."""
-        entry = self.entries.get(saved.optimizer)
-        if entry is None or saved.form not in entry.forms or saved.task not in self.tasks:
-            return bool(saved.code)
-        return saved.code != self.setting(*saved[:4]).code
-
-    def missing(self, setting: Setting, seeds: range) -> list[int]:
-        return [seed for seed in seeds if seed not in self.results.runs.get(setting, {})]
-
-    def losses(self, setting: Setting, split: str, seeds: range | None = None) -> np.ndarray:
-        runs = self.results.runs[setting]
-        return np.array([getattr(runs[seed], split) for seed in seeds or self.seeds])
-
-    def best_of(self, settings: Iterable[Setting], seeds: range) -> Setting:
-        def validation_loss(setting: Setting) -> float:
+        def loss(setting: Setting, seeds: int) -> float:
             losses = self.losses(setting, "validation", seeds)
-            return (np.log(losses) if self.tasks[setting.task].in_decades else losses).mean()
+            return (np.log(losses) if spec.in_decades else losses).mean()
 
-        return min(settings, key=validation_loss)
+        forms = [Setting(task, name, form, entry.rate or spec.first_rate) for form in entry.forms]
+        seeds = entry.tuning_seeds or spec.tuning_seeds or spec.seeds
+        return choose(forms, entry.rate is None, seeds, loss)
 
-    def leader(self, task: str, name: str) -> Setting | None:
-        """The form and rate that do best on validation data, once every form has run."""
-        entry = self.entries[name]
-        plain = [s for s in self.results.runs if s[:2] == (task, name) and s.condition == "plain"]
-        tried = [
-            s
-            for s in sorted(plain)
-            if s.form in entry.forms
-            and (isinstance(entry.rate, tuple) or s.rate == entry.rate)
-            and not self.is_stale(s)
-            and not self.missing(s, self.tuning_seeds)
-        ]
-        has_all = {setting.form for setting in tried} == set(entry.forms)
-        return self.best_of(tried, self.tuning_seeds) if has_all else None
+    def complete(self, task: str, name: str) -> None:
+        best = self.best(task, name)
+        self.losses(best, "test")
+        if task in self.entries[name].spiked:
+            self.losses(best._replace(condition="spiked"), "test")
 
-    def best(self, task: str, name: str) -> Setting | None:
-        """The leader, once it has every seed and any tuned rate is known to beat its neighbours."""
-        leader = self.leader(task, name)
-        if leader is None or self.missing(leader, self.seeds):
-            return None
-        is_tuned = isinstance(self.entries[name].rate, tuple)
-        neighbours = [leader.shifted(-1), leader.shifted(1)] if is_tuned else []
-        return None if any(self.missing(s, self.tuning_seeds) for s in neighbours) else leader
+    def matches(
+        self, name: str, tasks: Iterable[str], against: str = YARDSTICK, condition: str = "plain"
+    ) -> list[Match]:
+        def match(task: str) -> Match:
+            own = self.losses(self.best(task, name)._replace(condition=condition), "test")
+            other = self.losses(self.best(task, against), "test")
+            return Match(task, own, other, self.tasks[task].in_decades)
+
+        return [match(task) for task in tasks]
+
+    def start(self, task: str, split: str = "test", seeds: int | None = None) -> float:
+        """The loss of a checkpoint before any training."""
+        return self.losses(self.best(task, START), split, seeds).mean()

@@ -29,9 +29,12 @@ class Task:
     # A task that drifts is scored by its online loss.
     drift: Callable[[Examples, jax.Array], Examples] | None = None
     curve_points: int = 0
+    seeds: int = 3
+    tuning_seeds: int | None = None  # if fewer choose a form and a rate
+    first_rate: float = 1e-2  # where a search starts
     # Its losses span orders of magnitude, so it is reported apart.
     in_decades: bool = False
-    # None of our optimizers runs on it until their defaults are frozen.
+    # Only the yardstick runs on it until our defaults are frozen for a release.
     set_aside: bool = False
 
     def mean_loss(

@@ -1,4 +1,4 @@
-"""One training run. Seed, rate and condition are data, so one compilation serves many runs."""
+"""One training run. Seed, rate and spike are data, so one compilation serves many runs."""
 
 import functools
 import os
@@ -13,31 +13,13 @@ import optax
 from benchmarks.quality.data.debian import FOLDER
 from benchmarks.quality.data.splits import Examples, Splits
 from benchmarks.quality.models import lora
+from benchmarks.quality.models.pretrained import Pretrained
 from benchmarks.quality.recipe import Build, Scored, cosine
-from benchmarks.quality.results import Losses
+from benchmarks.quality.results import Run
 from benchmarks.quality.task import Pretraining, Task, splits_of
 
-SPIKE = 1e6
+SPIKE, SPIKE_AT = 1e6, 0.01  # the factor on one loss, and the share of the run before it
 _CURVE_EXAMPLES = 128
-
-
-class Condition(NamedTuple):
-    """What is done to a run from outside."""
-
-    steps_factor: int = 1
-    loss_factor: float = 1.0
-    spike_at: float = -1.0  # as a share of the run
-
-
-CONDITIONS = {
-    "plain": Condition(),
-    "early spike": Condition(spike_at=0.01),
-    "late spike": Condition(spike_at=0.8),
-    "first-step spike": Condition(spike_at=0.0),
-    "loss x 1e-12": Condition(loss_factor=1e-12),
-    "loss x 1e12": Condition(loss_factor=1e12),
-    "steps x 10": Condition(steps_factor=10),
-}
 
 
 class Trainer(NamedTuple):
@@ -52,24 +34,27 @@ def _pretrained(plan: Pretraining) -> Any:
     saved = FOLDER / f"{plan.name}.msgpack"
     if not saved.exists():
         adam = Trainer(lambda rate, steps, _: optax.adam(cosine(rate, steps)), (lambda _, p: p,))
-        (params,), _ = _run(plan.task, adam, plan.rate, Condition(), seed=0)
+        (params,), _ = _run(plan.task, adam, plan.rate, seed=0, is_spiked=False)
+        FOLDER.mkdir(exist_ok=True)
         unfinished = saved.with_suffix(f".{os.getpid()}")  # another worker may be reading
         unfinished.write_bytes(flax.serialization.to_bytes(params))
         unfinished.replace(saved)
     return jax.device_put(flax.serialization.msgpack_restore(saved.read_bytes()))
 
 
-@functools.cache
+@functools.lru_cache(maxsize=3)
 def start(task: Task, seed: int) -> tuple[Any, Any]:
     """The params to train, and any that are frozen."""
-    key = jax.random.key(seed)
-    if task.pretrain is None:
-        params = jax.jit(task.model.init)(key, splits_of(task).train[0][:1])["params"]
-        return optax.tree.cast(params, task.dtype), None
-    pretrained = _pretrained(task.pretrain)
-    if task.lora_rank:
-        return lora.adapters(pretrained, task.lora_rank, key), pretrained
-    return pretrained, None
+    key, example = jax.random.key(seed), splits_of(task).train[0][:1]
+    if task.pretrain:
+        params = _pretrained(task.pretrain)
+    elif isinstance(task.model, Pretrained):  # `jit` would compile the weights in
+        params = task.model.lazy_init(key, jax.eval_shape(lambda: example))["params"]
+    else:
+        params = optax.tree.cast(jax.jit(task.model.init)(key, example)["params"], task.dtype)
+    return (
+        (lora.adapters(params, task.lora_rank, key), params) if task.lora_rank else (params, None)
+    )
 
 
 def _batch(task: Task, examples: Examples, key: jax.Array, progress: jax.Array) -> Examples:
@@ -82,33 +67,31 @@ def _batch(task: Task, examples: Examples, key: jax.Array, progress: jax.Array) 
 
 def _with_master_copy(trainer: Trainer) -> Trainer:
     def build(*arguments: Any) -> optax.GradientTransformation:
-        tx = trainer.build(*arguments)
+        tx = optax.with_extra_args_support(trainer.build(*arguments))
 
         def init(params: Any) -> Any:
             master = optax.tree.cast(params, jnp.float32)
             return tx.init(master), master
 
-        def update(grads: Any, state: Any, params: Any = None) -> Any:
-            updates, inner = tx.update(optax.tree.cast(grads, jnp.float32), *state)
+        def update(grads: Any, state: Any, params: Any, **extra: Any) -> Any:
+            updates, inner = tx.update(optax.tree.cast(grads, jnp.float32), *state, **extra)
             master = optax.apply_updates(state[1], updates)
             return optax.tree.sub(master, params), (inner, master)
 
-        return optax.GradientTransformation(init, update)
+        return optax.GradientTransformationExtraArgs(init, update)
 
     return Trainer(build, tuple(lambda state, _, f=f: f(*state) for f in trainer.scored))
 
 
-@functools.lru_cache(maxsize=16)
+@functools.lru_cache(maxsize=4)
 def _loop(task: Task, trainer: Trainer) -> Callable[..., Any]:
     if trainer.master_copy and task.dtype != jnp.float32:
         trainer = _with_master_copy(trainer)
 
     def loop(
-        params: Any, frozen: Any, splits: Splits, key: jax.Array, rate: Any, condition: Condition
+        params: Any, frozen: Any, splits: Splits, key: Any, rate: Any, steps: Any, spike_step: Any
     ) -> Any:
-        steps = task.steps * condition.steps_factor
-        spike_step = jnp.round(condition.spike_at * steps)
-        tx = trainer.build(rate, steps, task.weight_decay)
+        tx = optax.with_extra_args_support(trainer.build(rate, steps, task.weight_decay))
 
         def step(t: jax.Array, carry: Any) -> Any:
             params, state, online = carry
@@ -116,13 +99,16 @@ def _loop(task: Task, trainer: Trainer) -> Callable[..., Any]:
             batch, *held = (_batch(task, part, rows, t / steps) for part in splits)
             noise = jax.random.fold_in(rows, 1)
             if task.drift:
-                losses = [task.mean_loss(params, frozen, part, noise) for part in (batch, *held)]
-                online += jnp.stack(losses) / steps
-            factor = condition.loss_factor * jnp.where(t == spike_step, SPIKE, 1.0)
-            grads = jax.grad(lambda p: factor * task.mean_loss(p, frozen, batch, noise))(params)
+                online += (
+                    jnp.stack([task.mean_loss(params, frozen, x, noise) for x in held]) / steps
+                )
+            factor = jnp.where(t == spike_step, SPIKE, 1.0)
+            loss, grads = jax.value_and_grad(
+                lambda p: factor * task.mean_loss(p, frozen, batch, noise)
+            )(params)
             if task.clip:
                 grads, _ = optax.clip_by_global_norm(task.clip).update(grads, optax.EmptyState())
-            updates, state = tx.update(grads, state, params)
+            updates, state = tx.update(grads, state, params, value=loss)
             return optax.apply_updates(params, updates), state, online
 
         def scored(carry: Any) -> list[Any]:
@@ -134,7 +120,7 @@ def _loop(task: Task, trainer: Trainer) -> Callable[..., Any]:
             sample = jax.tree.map(lambda column: column[:_CURVE_EXAMPLES], splits.validation)
             return carry, jnp.stack([task.mean_loss(p, frozen, sample) for p in scored(carry)])
 
-        carry = params, tx.init(params), jnp.zeros(3)
+        carry = params, tx.init(params), jnp.zeros(2)
         if task.curve_points:
             carry, curves = jax.lax.scan(stretch, carry, jnp.arange(task.curve_points))
         else:
@@ -145,31 +131,22 @@ def _loop(task: Task, trainer: Trainer) -> Callable[..., Any]:
     return jax.jit(loop)
 
 
-def _run(task: Task, trainer: Trainer, rate: float, condition: Condition, seed: int) -> Any:
-    key = jax.random.key(1_000 + seed)
-    return _loop(task, trainer)(*start(task, seed), splits_of(task), key, rate, condition)
+def _run(task: Task, trainer: Trainer, rate: float, seed: int, is_spiked: bool) -> Any:
+    key, spike_step = jax.random.key(1_000 + seed), round(SPIKE_AT * task.steps)
+    run = rate, task.steps, spike_step if is_spiked else -1
+    return _loop(task, trainer)(*start(task, seed), splits_of(task), key, *run)
 
 
 _score = jax.jit(Task.mean_loss, static_argnums=0)
 
 
-def _final_losses(task: Task, params: Any, frozen: Any) -> list[float]:
-    """The training loss is taken on as many examples as the test loss, or more."""
-    splits = splits_of(task)
-    size = max(len(splits.test[0]), 2_000)
-    parts = jax.tree.map(lambda column: column[:size], splits)
-    return [float(_score(task, params, frozen, part)) for part in parts]
-
-
-def train(
-    task: Task, trainer: Trainer, rate: float, condition: Condition, seed: int
-) -> list[Losses]:
+def train(task: Task, trainer: Trainer, rate: float, seed: int, is_spiked: bool) -> list[Run]:
     """Trains once, and returns the losses for each of `trainer.scored`."""
-    scored, (online, curves) = _run(task, trainer, rate, condition, seed)
+    scored, (online, curves) = _run(task, trainer, rate, seed, is_spiked)
     if task.drift:
-        return [Losses(*online.tolist())] * len(scored)
-    frozen = start(task, seed)[1]
+        return [Run(*online.tolist())] * len(scored)
+    frozen, held = start(task, seed)[1], splits_of(task)[1:]
     return [
-        Losses(*_final_losses(task, params, frozen), tuple(curve.tolist()))
+        Run(*(float(_score(task, params, frozen, part)) for part in held), tuple(curve.tolist()))
         for params, curve in zip(scored, curves, strict=True)
     ]

@@ -1,16 +1,17 @@
-"""Tries optimizers on the open tasks. It shows validation losses only, and publishes nothing."""
+"""Trains afresh on open tasks, and shows validation losses. It publishes nothing."""
 
 import argparse
 import functools
-import math
+import statistics
+import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
-from benchmarks.quality import scores
-from benchmarks.quality.entries import DEFAULT_FILE, ENTRIES, SEEDS, YARDSTICK, quality_suite
+from benchmarks.quality.entries import ENTRIES, quality_suite
 from benchmarks.quality.scores import Match
-from benchmarks.quality.suite import Suite
-from benchmarks.quality.tasks import TASKS
+from benchmarks.quality.suite import YARDSTICK, NotRunError, Suite
+from benchmarks.quality.tables import number
+from benchmarks.quality.tasks import GROUPS, PRETRAINED, TASKS
 from benchmarks.quality.workers import run_all
 from benchmarks.report import table
 
@@ -18,27 +19,27 @@ OPEN = [name for name, task in TASKS.items() if not task.set_aside]
 
 
 def trial_suite(file: Path, seeds: int) -> Suite:
-    """Variants run on every open task here."""
-    suite = quality_suite(file, seeds)
-    suite.entries = {n: entry._replace(only_studied_tasks=False) for n, entry in ENTRIES.items()}
-    return suite
+    entries = {name: entry._replace(only=None, spiked=()) for name, entry in ENTRIES.items()}
+    return Suite(TASKS, entries, file, most_seeds=seeds)
 
 
 def validation_table(tried: Suite, saved: Suite, tasks: Sequence[str], names: Sequence[str]) -> str:
     def match(task: str, name: str) -> Match:
         losses = tried.losses(tried.best(task, name), "validation")
-        yardstick = saved.losses(saved.best(task, YARDSTICK), "validation")
+        yardstick = saved.losses(saved.best(task, YARDSTICK), "validation", len(losses))
         return Match(task, losses, yardstick, TASKS[task].in_decades)
 
     def cell(match: Match) -> str:
-        return (
-            f"{math.log10(match.ratio):+.1f} decades" if match.in_decades else f"{match.ratio:.3f}"
-        )
+        if match.task not in PRETRAINED:
+            return number(match.ratio, 3)
+        start = saved.start(match.task, "validation", len(match.losses))
+        return f"{number(match.ratio, 3)}, {match.share_of_gain(start):.0%} of its gain"
 
     rows = [[task, *(cell(match(task, name)) for name in names)] for task in tasks]
-    if noisy := [task for task in tasks if not TASKS[task].in_decades]:
-        means = (scores.mean([match(task, name) for task in noisy]) for name in names)
-        rows.append(["mean of the ratios", *(f"{mean:.3f}" for mean in means)])
+    for group, members in GROUPS.items():
+        if len(chosen := [task for task in tasks if task in members]) > 1:
+            means = (statistics.geometric_mean(match(t, n).ratio for t in chosen) for n in names)
+            rows.append([f"mean, {group}", *(number(mean, 3) for mean in means)])
     return table(["validation loss over the yardstick's", *names], rows)
 
 
@@ -46,16 +47,17 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.quality.trial", description=__doc__)
     parser.add_argument("optimizers", nargs="+", choices=ENTRIES)
     parser.add_argument("--tasks", nargs="+", choices=OPEN, default=OPEN)
-    parser.add_argument("--seeds", type=int, choices=range(1, SEEDS + 1), default=1)
-    parser.add_argument("--file", type=Path, default=DEFAULT_FILE, help="where the runs are saved")
-    args = parser.parse_args()
-
-    saved = quality_suite()
-    if untuned := [task for task in args.tasks if not saved.best(task, YARDSTICK)]:
-        parser.error(f"the {YARDSTICK} has not run on {', '.join(untuned)}: run `make bench` first")
-    make_suite = functools.partial(trial_suite, args.file, args.seeds)
-    run_all(make_suite, [(task, args.optimizers) for task in args.tasks], disturb=False)
-    print(validation_table(make_suite(), saved, args.tasks, args.optimizers))
+    parser.add_argument("--seeds", type=int, choices=(1, 2, 3), default=1)
+    args, saved = parser.parse_args(), quality_suite()
+    try:
+        for task in args.tasks:
+            saved.complete(task, YARDSTICK)
+    except NotRunError as error:
+        parser.error(f"{error} Run `make bench` first.")
+    with tempfile.TemporaryDirectory() as folder:
+        make_suite = functools.partial(trial_suite, Path(folder, "trial.csv"), args.seeds)
+        run_all(make_suite, args.tasks, args.optimizers)
+        print(validation_table(make_suite(), saved, args.tasks, args.optimizers))
 
 
 if __name__ == "__main__":

@@ -1,49 +1,59 @@
-"""The commands, on a task that needs no download."""
+"""The commands, and what they say when they cannot run."""
 
-import subprocess
-import sys
+import functools
 
 import pytest
 
-from benchmarks.quality.comparison import Comparison
-from benchmarks.quality.entries import YARDSTICK, quality_suite
-from benchmarks.report import DOCS
+from benchmarks.quality import trial
+from benchmarks.quality.data import debian
+from benchmarks.quality.entries import quality_suite
+from benchmarks.quality.suite import START
+from benchmarks.quality.workers import run_command
 
 
-def command(module, *arguments):
-    line = [sys.executable, "-m", module, *map(str, arguments)]
-    return subprocess.run(line, cwd=DOCS.parent, capture_output=True, text=True)
+@pytest.fixture
+def command(tmp_path, monkeypatch):
+    def run(*arguments):
+        monkeypatch.setattr("sys.argv", ["bench", *arguments])
+        return run_command(functools.partial(quality_suite, tmp_path / "results.csv"), "")
+
+    return run
 
 
 @pytest.mark.slow
-def test_a_run_resumes_and_replaces_a_stale_row(tmp_path):
-    file, readme = tmp_path / "results.csv", (DOCS.parent / "README.md").read_text()
-    arguments = ["--file", file, "--seeds", 1, "--tasks", "least-squares"]
-    arguments += ["--optimizers", YARDSTICK, "leashed"]
-    command("benchmarks.quality", *arguments).check_returncode()
+def test_saved_rows_stand_until_they_are_asked_for_afresh(command):
+    chosen = "--tasks", "poisson", "--optimizers", "Adam at 1e-3"
+    file = command(*chosen).file
     whole = file.read_text()
-    runs = Comparison(quality_suite(file, seeds=1))
-    assert 1 < runs.matches("leashed", ["least-squares"])[0].ratio < 1.3
-
-    stale = whole.replace(runs.best("least-squares", "leashed").code, "other code")
-    file.write_text("".join(stale.splitlines(keepends=True)[:-2]))
-    command("benchmarks.quality", *arguments).check_returncode()
-    assert file.read_text() == whole
-    assert (DOCS.parent / "README.md").read_text() == readme
+    older = whole.replace("optax", "an older optax")
+    file.write_text(older)
+    assert command(*chosen).file.read_text() == older != whole
+    assert command(*chosen, "--afresh").file.read_text() == whole
 
 
 @pytest.mark.slow
-def test_a_trial_shows_validation_losses_against_the_saved_yardstick(tmp_path):
-    file = tmp_path / "results.csv"
-    done = command("benchmarks.quality.trial", "k x 3", "--tasks", "memorise", "--file", file)
-    done.check_returncode()
-    tried, saved = quality_suite(file, seeds=1), quality_suite()
-    (loss,) = tried.losses(tried.best("memorise", "k x 3"), "validation")
-    yardstick = saved.losses(saved.best("memorise", YARDSTICK), "validation").mean()
-    assert f"| memorise | {loss / yardstick:.3f} |" in done.stdout
+def test_a_checkpoint_is_scored_and_with_no_network_the_cause_is_named(
+    command, monkeypatch, tmp_path
+):
+    chosen = "--tasks", "pythia-little", "--optimizers", START
+    with monkeypatch.context() as offline:
+        offline.setenv("HF_HUB_OFFLINE", "1")
+        offline.setenv("HF_HUB_CACHE", str(tmp_path / "empty"))
+        with pytest.raises(SystemExit, match=r"of EleutherAI/pythia-14m: .* Check the network"):
+            command(*chosen)
+    # A model that knew nothing would have about 8.5.
+    assert 4 < command(*chosen).start("pythia-little") < 5.5
 
 
-def test_a_trial_refuses_a_task_set_aside():
-    done = command("benchmarks.quality.trial", "leashed_adam", "--tasks", "vit")
-    assert done.returncode == 2
-    assert "invalid choice: 'vit'" in done.stderr
+def test_data_that_cannot_be_fetched_is_named(monkeypatch, tmp_path):
+    monkeypatch.setattr(debian, "FOLDER", tmp_path)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    with pytest.raises(debian.UnavailableError, match=r"Check the network, .*: fortunes"):
+        debian.unpacked("usr/share/games/fortunes", "fortunes")
+
+
+def test_a_trial_refuses_a_task_set_aside(monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", ["trial", "leashed_adam", "--tasks", "letters"])
+    with pytest.raises(SystemExit):
+        trial.main()
+    assert "invalid choice: 'letters'" in capsys.readouterr().err

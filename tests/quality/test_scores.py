@@ -26,7 +26,11 @@ def test_in_decades_no_seed_swamps_the_rest():
 def test_the_record():
     ratios = [match(0.97), match(0.99), match(1.01), match(1.03), match(math.inf)]
     assert scores.record(ratios) == (1, 2, 2)
-    assert scores.record([match(r, in_decades=True) for r in (0.4, 1.9, 2.1)]) == (1, 1, 1)
+
+
+def test_the_share_of_the_gain_is_below_0_where_the_model_was_harmed():
+    shares = [match(ratio).share_of_gain(start=6.0) for ratio in (0.5, 1, 3, 4)]
+    assert shares == pytest.approx([1.25, 1, 0, -0.5])
 
 
 def test_what_the_seeds_share_with_the_yardstick_does_not_widen_the_interval():

@@ -1,25 +1,24 @@
-"""The rate search, stale rows and sealed tasks, with a formula in place of training."""
+"""The rate search, saved rows and sealed tasks, with a formula in place of training."""
 
 import math
+from importlib.metadata import version
 
-import jax.numpy as jnp
 import pytest
 
-import optax_leashed as ol
-from benchmarks.quality import run as running
-from benchmarks.quality.entries import ENTRIES, YARDSTICK
-from benchmarks.quality.fingerprint import fingerprint
-from benchmarks.quality.recipe import Recipe
-from benchmarks.quality.results import Losses, Results
-from benchmarks.quality.run import run
-from benchmarks.quality.suite import Suite
-from benchmarks.quality.tasks import TASKS
-from optax_leashed._heuristics import memory
+from benchmarks.quality import suite as suite_module
+from benchmarks.quality.entries import ENTRIES, quality_suite
+from benchmarks.quality.results import Results, Run
+from benchmarks.quality.suite import START, YARDSTICK, NotRunError
+from benchmarks.quality.tables import all_tables
+from benchmarks.quality.tasks import PRETRAINED, SET_ASIDE
+from benchmarks.quality.trial import trial_suite, validation_table
 
 
 @pytest.fixture
 def suite(tmp_path):
-    return Suite(TASKS, dict(ENTRIES), tmp_path / "results.csv", range(3), range(3))
+    suite = quality_suite(tmp_path / "results.csv")
+    suite.may_train = True
+    return suite
 
 
 @pytest.fixture
@@ -29,83 +28,79 @@ def train_by(monkeypatch):
     def install(validation):
         calls = []
 
-        def train(task, trainer, rate, condition, seed):
+        def train(task, trainer, rate, seed, is_spiked):
             calls.append((rate, seed))
             loss = validation(rate, seed)
-            return [Losses(1.0, loss, 1 / loss)] * len(trainer.scored)
+            return [Run(loss, 1 / loss)] * len(trainer.scored)
 
-        monkeypatch.setattr(running, "train", train)
+        monkeypatch.setattr(suite_module, "train", train)
         return calls
 
     return install
 
 
 @pytest.mark.parametrize("best", [1.78e-6, 5.62e-3, 10.0])
-def test_the_search_finds_the_best_rate_to_a_quarter_decade(suite, train_by, best):
-    calls = train_by(lambda rate, seed: 1 + math.log(rate / best) ** 2)
-    run(suite, "logistic", YARDSTICK)
+def test_the_search_finds_the_best_rate_to_a_quarter_decade_and_saves_it(suite, train_by, best):
+    train_by(lambda rate, seed: 1 + math.log(rate / best) ** 2)
     assert suite.best("logistic", YARDSTICK).rate == best
-    calls.clear()
-    run(suite, "logistic", YARDSTICK)
-    assert not calls
+    assert quality_suite(suite.file).best("logistic", YARDSTICK).rate == best
 
 
 def test_a_rate_that_only_the_first_seed_survives_is_not_chosen(suite, train_by):
     train_by(lambda rate, seed: math.inf if rate > (0.2 if seed == 0 else 0.02) else 1 / rate)
-    run(suite, "logistic", YARDSTICK)
     assert suite.best("logistic", YARDSTICK).rate == 0.0178
 
 
-def test_a_search_that_was_cut_short_gives_no_yardstick(suite, train_by):
-    train_by(lambda rate, seed: 1 + math.log(rate / 0.01) ** 2)
-    run(suite, "logistic", YARDSTICK)
+def test_a_search_that_was_cut_short_gives_no_yardstick_until_it_resumes(suite, train_by):
+    calls = train_by(lambda rate, seed: 1 + math.log(rate / 0.01) ** 2)
+    suite.complete("logistic", YARDSTICK)
     suite.results.keep(lambda setting: setting.rate != 0.0178)
-    assert suite.best("logistic", YARDSTICK) is None
+    with pytest.raises(NotRunError, match="yardstick has not run on logistic"):
+        quality_suite(suite.file).best("logistic", YARDSTICK)
+    calls.clear()
+    suite.complete("logistic", YARDSTICK)
+    assert calls == [(0.0178, seed) for seed in range(3)]
 
 
 def test_a_search_with_no_end_says_so(suite, train_by):
     train_by(lambda rate, seed: rate)
     with pytest.raises(ValueError, match="no best rate on logistic"):
-        run(suite, "logistic", YARDSTICK)
+        suite.best("logistic", YARDSTICK)
 
 
-def test_a_row_from_other_code_is_not_read_and_is_rerun(suite, train_by):
+def test_a_row_names_the_code_that_made_it(suite, train_by):
+    train_by(lambda rate, seed: 1.0)
+    for name in ("leashed_adam", "COCOB"):
+        suite.complete("logistic", name)
+    made = {s.optimizer: run.version for (s, _), run in Results(suite.file).runs.items()}
+    assert made["leashed_adam"].startswith(version("optax-leashed"))
+    assert made["COCOB"] == f"optax {version('optax')} on jax {version('jax')}"
+
+
+def test_nothing_of_ours_runs_on_a_task_set_aside(suite, train_by):
     calls = train_by(lambda rate, seed: 1.0)
-    run(suite, "logistic", "leashed_adam")
-    first, entry = suite.best("logistic", "leashed_adam"), suite.entries["leashed_adam"]
-
-    suite.entries["leashed_adam"] = entry._replace(forms=ENTRIES["k x 3"].forms)
-    assert suite.is_stale(first)
-    assert suite.best("logistic", "leashed_adam") is None
-    run(suite, "logistic", "leashed_adam")
-    assert len(calls) == 6
-
-    suite.entries["leashed_adam"] = entry
-    assert suite.best("logistic", "leashed_adam") == first
-
-
-def test_a_fingerprint_follows_what_that_optimizer_computes(monkeypatch):
-    def fingerprints(dtype=jnp.float32):
-        factories = (ol.leashed_adam, ol.leashed)
-        return [fingerprint(Recipe(lambda *_, f=f: f()), 0.0, dtype) for f in factories]
-
-    before = fingerprints()
-    assert fingerprints() == before
-    assert not set(fingerprints(jnp.bfloat16)) & set(before)
-    monkeypatch.setattr(memory, "_URGENCY", 299.0)
-    tuned, proven = fingerprints()
-    assert tuned != before[0]
-    assert proven == before[1]
-
-
-def test_only_peers_and_frozen_defaults_run_on_a_task_set_aside(suite, train_by):
-    calls = train_by(lambda rate, seed: 1.0)
-    with pytest.raises(ValueError, match="vit is set aside"):
-        run(suite, "vit", "k x 3")
+    assert len(SET_ASIDE) >= 8 and len(SET_ASIDE.keys() & PRETRAINED) >= 2
+    for task in SET_ASIDE:
+        for name in (name for name, entry in ENTRIES.items() if entry.is_ours):
+            with pytest.raises(NotRunError):
+                suite.complete(task, name)
     assert not calls
-    run(suite, "vit", "COCOB")
-    run(suite, "vit", "leashed_adam")
-    assert suite.best("vit", "COCOB") and suite.best("vit", "leashed_adam")
+
+
+def test_the_tables_show_the_harm_that_a_ratio_hides(suite, train_by, tmp_path):
+    # Test losses: the start has 1, a tuned rate 0.8, and every other optimizer 1.2.
+    train_by(lambda rate, seed: 1.0)
+    for task in PRETRAINED:
+        suite.complete(task, START)
+    train_by(lambda rate, seed: 1 / 1.2 if rate == 1 else 1.25)
+    tables = all_tables(suite)
+    assert "| pythia | 1.25 | 1.50; -100% |" in tables["pretrained"]
+    assert "| 6 of 6 |" in tables["headline"]
+
+    tried = trial_suite(tmp_path / "trial.csv", seeds=1)
+    tried.may_train = True
+    train_by(lambda rate, seed: 1.5)
+    assert "| 1.200, 200% of its gain |" in validation_table(tried, suite, ["pythia"], ["Prodigy"])
 
 
 def test_a_file_that_holds_something_else_is_refused_and_left_alone(tmp_path):

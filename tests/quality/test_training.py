@@ -18,7 +18,7 @@ from benchmarks.quality.models.plain import Linear
 from benchmarks.quality.models.sequences import GPT, Transformer
 from benchmarks.quality.recipe import Recipe, decay_options
 from benchmarks.quality.task import Task
-from benchmarks.quality.train import Condition, Trainer, train
+from benchmarks.quality.train import Trainer, train
 
 KEY = jax.random.key(0)
 SGD = Recipe(lambda rate, steps, decay: optax.sgd(rate))
@@ -26,10 +26,9 @@ SGD = Recipe(lambda rate, steps, decay: optax.sgd(rate))
 BIAS = Task(Linear(1), lambda: unsplit(np.zeros((4, 1)), np.ones(4)), 10, 4, losses.squared_error)
 
 
-def trained(task, recipe, rate, master_copy=False):
-    return train(task, Trainer(recipe.build, (recipe.scored,), master_copy), rate, Condition(), 0)[
-        0
-    ]
+def trained(task, recipe, rate, master_copy=False, is_spiked=False):
+    trainer = Trainer(recipe.build, (recipe.scored,), master_copy)
+    return train(task, trainer, rate, 0, is_spiked)[0]
 
 
 def test_the_curve_is_the_loss_at_even_stages_and_changes_nothing():
@@ -49,6 +48,16 @@ def test_the_online_loss_is_taken_before_each_step_on_the_changed_batch():
 
 def test_gradients_are_clipped():
     assert trained(dataclasses.replace(BIAS, clip=0.5), SGD, 0.1).test == pytest.approx(0.25)
+
+
+def test_an_optimizer_is_given_the_loss_and_a_spike_multiplies_it():
+    def step_by_loss(grads, state, params, *, value):
+        return jax.tree.map(lambda g: -jnp.sign(g) * value, grads), state
+
+    tx = optax.GradientTransformationExtraArgs(lambda _: (), step_by_loss)
+    task, recipe = dataclasses.replace(BIAS, steps=1), Recipe(lambda *_: tx)
+    assert trained(task, recipe, 1.0).test == 0
+    assert trained(task, recipe, 1.0, is_spiked=True).test == pytest.approx(1e12, rel=1e-4)
 
 
 def test_half_precision_stalls_an_optimizer_that_has_no_master_copy():
@@ -77,8 +86,15 @@ def test_adapters_start_at_the_frozen_network_and_move_only_its_kernels():
     assert np.linalg.matrix_rank(out.reshape(-1, out.shape[-1]), tol=1e-3) == 1
 
 
+def test_a_new_head_is_trained_whole_beside_the_adapters():
+    frozen = {"body": {"kernel": jnp.ones((3, 3))}, "head": {"kernel": jnp.ones((3, 2))}}
+    factors = lora.adapters(frozen, 1, KEY)
+    assert sum(leaf.size for leaf in jax.tree.leaves(factors)) == 3 + 3 + 6
+    assert (lora.merged(frozen, optax.tree.scale(2, factors))["head"]["kernel"] == 2).all()
+
+
 def test_the_larger_transformer_has_its_size_and_cannot_see_ahead():
-    shapes = jax.eval_shape(large.TASK.model.init, KEY, jnp.zeros((1, 64), int))
+    shapes = jax.eval_shape(large.TASKS["large"].model.init, KEY, jnp.zeros((1, 64), int))
     assert sum(leaf.size for leaf in jax.tree.leaves(shapes)) == 803_968
     model, tokens = GPT(8, width=8, layers=1, heads=2), jnp.zeros((2, 6), int)
     params = jax.jit(model.init)(KEY, tokens)
@@ -99,8 +115,13 @@ def test_the_known_solutions_leave_no_residual(monkeypatch):
     def rod(x, t):
         return jnp.sin(2 * jnp.pi * x) * jnp.expm1(-(jnp.pi**2) * t / 5) / (4 * x * (1 - x) * t)
 
+    def spring(t):
+        place = jnp.exp(-2 * t) * (jnp.cos(14 * t) + jnp.sin(14 * t) / 7)
+        return (place - 1) / jnp.tanh(5 * t) ** 2
+
     assert residual(fields.String(), string, equations.loaded_string()) < 1e-3
-    assert residual(fields.Rod(), rod, equations.heated_rod()) < 1e-3
+    assert residual(fields.Rod(), rod, equations.no_residual(2, 4)) < 1e-3
+    assert residual(fields.Spring(), spring, equations.no_residual(1, 4)) < 1e-3
 
 
 def test_the_variational_loss_is_the_negative_elbo():

@@ -1,12 +1,15 @@
 """Unpacks Debian's data packages into `FOLDER` on first use, which needs no root."""
 
 import fcntl
-import shutil
 import subprocess
 import tempfile
 from pathlib import Path
 
 FOLDER = Path(__file__).parents[3] / ".data"
+
+
+class UnavailableError(RuntimeError):
+    """Data or a checkpoint could not be fetched."""
 
 
 def unpacked(path: str, *packages: str) -> Path:
@@ -20,17 +23,18 @@ def unpacked(path: str, *packages: str) -> Path:
 
 
 def _unpack(path: str, packages: tuple[str, ...]) -> None:
-    if shutil.which("apt-get") is None:
-        raise RuntimeError(
-            f"{FOLDER / path} is missing, and there is no apt-get to fetch it. Unpack these "
-            f"Debian packages into {FOLDER}: {', '.join(packages)}."
-        )
     with tempfile.TemporaryDirectory() as work:
         # Private package lists, so that the machine's own may be stale or missing.
         Path(work, "lists/partial").mkdir(parents=True)
         apt = ["apt-get", "-qq", "-o", f"Dir::State::Lists={work}/lists"]
         apt += ["-o", f"Dir::Cache={work}"]
-        subprocess.run([*apt, "update"], check=True)
-        subprocess.run([*apt, "download", *packages], cwd=work, check=True)
+        try:
+            subprocess.run([*apt, "update"], check=True)
+            subprocess.run([*apt, "download", *packages], cwd=work, check=True)
+        except (OSError, subprocess.CalledProcessError):
+            raise UnavailableError(
+                f"{FOLDER / path} is missing, and apt-get could not fetch it. Check the network, "
+                f"or unpack these Debian packages into {FOLDER}: {', '.join(packages)}."
+            ) from None
         for package in Path(work).glob("*.deb"):
             subprocess.run(["dpkg-deb", "-x", package, FOLDER], check=True)

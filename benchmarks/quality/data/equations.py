@@ -22,6 +22,6 @@ def loaded_string() -> Splits:
     return Splits(*((x, load(x[:, 0])) for x in _collocation(1, 128)))
 
 
-def heated_rod() -> Splits:
-    """Places and times, at each of which the heat equation's residual should be 0."""
-    return Splits(*((x, np.zeros(len(x), np.float32)) for x in _collocation(2, 16)))
+def no_residual(dimension: int, points: int) -> Splits:
+    """Points at each of which an equation's residual should be 0."""
+    return Splits(*((x, np.zeros(len(x), np.float32)) for x in _collocation(dimension, points)))

@@ -24,6 +24,13 @@ def fashion(white: float = 1.0) -> Splits:
     return split(images, _idx("labels-idx1", 8).astype(np.int32))
 
 
+def fashion_in_colour() -> Splits:
+    """At 28 x 28, in three equal channels that are scaled about as ImageNet's are."""
+    grey = _idx("images-idx3", 16).reshape(-1, 28, 28, 1)[:8_000] / np.float32(255)
+    labels = _idx("labels-idx1", 8)[:8_000].astype(np.int32)
+    return split(np.repeat((grey - 0.45) / 0.225, 3, -1), labels, most_held=1_000)
+
+
 def fashion_unlabelled() -> Splits:
     return unlabelled(fashion())
 

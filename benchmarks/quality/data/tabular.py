@@ -30,6 +30,16 @@ def _from_r(package: str, name: str) -> Any:
         return rdata.conversion.convert(parsed, default_encoding="utf8")
 
 
+def mlbench(name: str, label: str) -> Splits:
+    """Standardised features, and classes."""
+    import rdata
+
+    folder = unpacked("usr/lib/R/site-library/mlbench/data", "r-cran-mlbench")
+    table = rdata.read_rda(folder / f"{name}.rda", default_encoding="utf8")[name]
+    inputs = standardised(table.drop(columns=label).astype(float).to_numpy())
+    return split(inputs, table[label].cat.codes.to_numpy(np.int32))
+
+
 def shuttle() -> Splits:
     return _from_river("Shuttle")
 

@@ -1,4 +1,4 @@
-"""The King James Bible, as characters and as words."""
+"""The King James Bible, WordNet's definitions, and the quotations of `fortune`."""
 
 import collections
 import functools
@@ -15,6 +15,8 @@ ALPHABET = " abcdefghijklmnopqrstuvwxyz,.;:?"
 FULL_ALPHABET = ALPHABET + "ABCDEFGHIJKLMNOPQRSTUVWXYZ!'()-\n"
 VOCABULARY = 2_000
 BOOKS = 66
+KINDS_OF_NOUN = 26
+TOPICS = ("computers", "songs-poems", "definitions", "science", "politics", "work", "men-women")
 
 
 @functools.cache
@@ -44,6 +46,10 @@ def bible_as_printed() -> Splits:
     return _windows("\n".join(verse for _, verse in _verses()), FULL_ALPHABET, 64)
 
 
+def bible_prose() -> str:
+    return " ".join(verse for _, verse in _verses()[::4])
+
+
 def _words() -> list[list[int]]:
     """Each verse's words by rank of frequency, from 1. Rare words are left out."""
     verses = [re.findall("[a-z]+", verse.lower()) for _, verse in _verses()]
@@ -65,3 +71,32 @@ def verses_by_book(length: int = 32) -> Splits:
     padded = np.array([(verse + [0] * length)[:length] for verse in _words()], np.int32)
     books = np.unique([book for book, _ in _verses()], return_inverse=True)[1]
     return split(padded, books.astype(np.int32), most_held=4_000)
+
+
+def definitions() -> tuple[list[str], np.ndarray]:
+    """Of every tenth noun, with its kind: an act, an animal, an artifact and so on."""
+    file = unpacked("usr/share/wordnet/data.noun", "wordnet-base")
+    kinds, texts = zip(
+        *re.findall(r"^\d+ (\d+) n .*?\| ([^;\n]*)", file.read_text(), re.M)[::10], strict=True
+    )
+    return list(texts), np.array(kinds, np.int32) - 3  # the nouns' numbers start there
+
+
+def quotations(topics: tuple[str, ...] = TOPICS) -> tuple[list[str], np.ndarray]:
+    folder = unpacked("usr/share/games/fortunes", "fortunes")
+    groups = [(folder / topic).read_text().split("\n%\n") for topic in topics]
+    labels = np.repeat(np.arange(len(topics), dtype=np.int32), [*map(len, groups)])
+    return [" ".join(text.split()) for group in groups for text in group], labels
+
+
+def quotations_prose() -> str:
+    return "\n".join(quotations()[0])
+
+
+def sayings() -> str:
+    """Plain English, with no authors' names: much like what a language model has read."""
+    return " ".join(text.split(" -- ")[0] for text in quotations(("cookie", "people"))[0])
+
+
+def quotations_as_printed() -> Splits:
+    return _windows(quotations_prose(), FULL_ALPHABET, 32)

@@ -76,6 +76,20 @@ class String(nn.Module):
         return _derivative(slope, 0)(places)
 
 
+class Spring(nn.Module):
+    """u'' + 4 u' + 200 u, over 200, for a u that starts at 1 and at rest."""
+
+    @nn.compact
+    def __call__(self, times: jax.Array) -> jax.Array:
+        network = _tanh_network(self, 1)
+
+        def place(t: jax.Array) -> jax.Array:
+            return 1 + jnp.tanh(5 * t[:, 0]) ** 2 * network(t)
+
+        speed = _derivative(place, 0)
+        return (_derivative(speed, 0)(times) + 4 * speed(times)) / 200 + place(times)
+
+
 class Rod(nn.Module):
     """u_t - u_xx / 20, for a u that is 0 at both ends and starts as sin(2 pi x)."""
 

@@ -24,14 +24,14 @@ class MLP(nn.Module):
         return nn.Dense(self.outputs)(x)
 
 
-def _patches(x: jax.Array) -> jax.Array:
-    """With a dense layer, a 3 x 3 convolution of stride 2. XLA's own is slow in CPU loops."""
-    size = x.shape[1]
-    x = jnp.pad(x, ((0, 0), (1, 1), (1, 1), (0, 0)))
+def patches(x: jax.Array, side: int, stride: int) -> jax.Array:
+    """With a dense layer, a convolution. XLA's own is slow in CPU loops."""
+    size, steps = x.shape[1], (1, stride, stride, 1)
+    x = jnp.pad(x, ((0, 0), (side // 2,) * 2, (side // 2,) * 2, (0, 0)))
     shifts = [
-        jax.lax.slice(x, (0, i, j, 0), (len(x), i + size, j + size, x.shape[3]), (1, 2, 2, 1))
-        for i in range(3)
-        for j in range(3)
+        jax.lax.slice(x, (0, i, j, 0), (len(x), i + size, j + size, x.shape[3]), steps)
+        for i in range(side)
+        for j in range(side)
     ]
     return jnp.concatenate(shifts, -1)
 
@@ -43,6 +43,6 @@ class CNN(nn.Module):
     def __call__(self, x: jax.Array) -> jax.Array:
         x = x.reshape(-1, 14, 14, 1)
         for channels in (16, 32):
-            x = nn.Dense(channels, use_bias=False)(_patches(x))
+            x = nn.Dense(channels, use_bias=False)(patches(x, 3, 2))
             x = nn.relu(nn.BatchNorm(use_running_average=False)(x))
         return nn.Dense(10)(x.reshape(len(x), -1))

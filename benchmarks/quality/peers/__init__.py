@@ -1,12 +1,15 @@
-"""Optax's optimizers, each in the forms that suit it."""
+"""Other optimizers, each in the forms that suit it."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 import optax
 from optax import contrib
 
+from benchmarks.quality.peers.schedule_free_plus import schedule_free_plus
+from benchmarks.quality.peers.soap import scale_by_soap
 from benchmarks.quality.recipe import Recipe, cosine, decay_options
 
 # From a rate or a schedule, and a weight decay.
@@ -77,50 +80,42 @@ def _schedule_free(rate: Any, steps: Any, decay: float) -> optax.GradientTransfo
     return contrib.schedule_free(base, _warmed_up(rate, steps))
 
 
-def _schedule_free_prodigy(momentum: float) -> Recipe:
-    def build(rate: Any, steps: Any, decay: float) -> optax.GradientTransformation:
-        base = _prodigy(rate, decay, betas=(momentum, 0.999))
+def _plus(decay: float, warms_up: bool = False) -> Recipe:
+    """Its decay is of another kind than the task's, and holds its step down."""
 
-        def update(grads: Any, state: Any, params: Any = None) -> Any:
-            # Schedule-Free weighs its average by the squared rate, which here is Prodigy's.
-            found = state.base_optimizer_state.estim_lr
-            return contrib.schedule_free(base, found).update(grads, state, params)
+    def build(rate: Any, steps: Any, _: float) -> optax.GradientTransformation:
+        options = decay_options(decay)
+        if warms_up:
+            options |= {"warm_up": _warmed_up(rate, steps), "size_decay": 0.9, "power": 1}
+            options |= {"unaveraged_steps": 2 * WARM_UP * steps, "annealing_steps": steps}
+        return schedule_free_plus(**options)
 
-        return optax.GradientTransformation(contrib.schedule_free(base, rate).init, update)
-
-    return Recipe(build, contrib.schedule_free_eval_params)
+    return Recipe(build, lambda state, _: state.average)
 
 
-def _usual_forms(factory: Factory) -> dict[str, Recipe]:
-    return decayed(factory) | averaged(factory)
+def _cocob(rate: Any, decay: float) -> optax.GradientTransformation:
+    # It would add the decay to the gradient, where AdamW's strength would cripple it.
+    return contrib.cocob(rate)
+
+
+def _muon(rate: Any, decay: float) -> optax.GradientTransformation:
+    return contrib.muon(rate, weight_decay=decay)
+
+
+def _soap(rate: Any, decay: float) -> optax.GradientTransformation:
+    shrink = optax.add_decayed_weights(**decay_options(decay))
+    return optax.chain(scale_by_soap(), shrink, optax.scale_by_learning_rate(rate))
+
+
+def tunable(factory: Factory) -> dict[str, Recipe]:
+    return warmed_up_and_decayed(factory) | averaged(factory)
 
 
 SCHEDULE_FREE = Recipe(_schedule_free, contrib.schedule_free_eval_params)
-YARDSTICK = warmed_up_and_decayed(adamw) | averaged(adamw) | {"Schedule-Free": SCHEDULE_FREE}
-
-# name: (the rate that its authors or Optax advise, its forms)
-PEERS: dict[str, tuple[float, dict[str, Recipe]]] = {
-    "Prodigy": (
-        1.0,
-        _usual_forms(_prodigy)
-        | warmed_up_and_decayed(lambda rate, decay: _prodigy(rate, decay, safeguard_warmup=True)),
-    ),
-    "Schedule-Free Prodigy": (
-        1.0,
-        {"no momentum": _schedule_free_prodigy(0.0), "momentum": _schedule_free_prodigy(0.9)},
-    ),
-    "D-Adapt AdamW": (
-        1.0,
-        _usual_forms(
-            lambda rate, decay: contrib.dadapt_adamw(
-                rate, **decay_options(decay, "weight_decay_mask")
-            )
-        ),
-    ),
-    "Mechanic": (1.0, _usual_forms(lambda rate, decay: contrib.mechanize(adamw(rate, decay)))),
-    # These two add their decay to the gradient, where AdamW's strength would cripple them.
-    "DoG": (1.0, _usual_forms(lambda rate, _: contrib.dog(rate))),
-    "COCOB": (1.0, _usual_forms(lambda rate, _: contrib.cocob(rate))),
-    "Schedule-Free AdamW": (2.5e-3, {"own": SCHEDULE_FREE}),
-    "Adam at 1e-3": (1e-3, _usual_forms(adamw)),
-}
+YARDSTICK = tunable(adamw) | {"Schedule-Free": SCHEDULE_FREE}
+MUON, SOAP = tunable(_muon), tunable(_soap)
+ADAM = decayed(adamw) | averaged(adamw)
+PRODIGY = decayed(_prodigy) | averaged(_prodigy)
+PRODIGY |= warmed_up_and_decayed(partial(_prodigy, safeguard_warmup=True))
+COCOB = decayed(_cocob) | averaged(_cocob)
+SCHEDULE_FREE_PLUS = {"defaults": _plus(0), "decay": _plus(20), "warm-up": _plus(5, True)}
