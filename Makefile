@@ -4,7 +4,7 @@ PYTEST := $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
 # The install compiles nothing, so let Python keep what it compiles on import.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-contract test-optimised notebooks docs test-install test-oldest bench bench-try bench-large bench-speed bench-regret bench-reliability
+.PHONY: demo test test-slow test-optimised notebooks docs test-install test-oldest bench bench-try bench-pretrained bench-large bench-speed bench-regret bench-reliability
 
 # One stamp for each extra in pyproject.toml, so that the demo installs only what it needs.
 .venv/%.installed: pyproject.toml
@@ -20,13 +20,13 @@ test: .venv/dev.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(PYTEST) --quick-compile -m "not slow"
+	$(PYTEST) --quick-compile -m "not slow and not optimised"
 
-test-contract: .venv/dev.installed
-	$(PYTEST) --quick-compile -m slow tests/contract
+test-slow: .venv/dev.installed
+	$(PYTEST) --quick-compile -m slow
 
 test-optimised: .venv/dev.installed
-	$(PYTEST) --ignore tests/contract
+	$(PYTEST) -m optimised
 
 notebooks: .venv/dev.installed
 	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute $(if $(SAVE),--inplace) notebooks/*.ipynb
@@ -46,12 +46,15 @@ bench: .venv/bench.installed
 bench-try: .venv/bench.installed
 	$(BIN)/python -m benchmarks.quality.trial $(or $(ARGS),leashed_adam)
 
+bench-pretrained: .venv/bench.installed
+	$(BIN)/python -m benchmarks.quality.trial leashed_cocob leashed_adam Prodigy ScheduleFree+ \
+		--tasks $(or $(ARGS),pythia)
+
 bench-large: .venv/bench.installed
 	$(BIN)/python -m benchmarks.large $(ARGS)
 
 bench-speed: .venv/bench.installed
 	$(BIN)/python -m benchmarks.speed $(ARGS)
-	$(if $(ARGS),,$(BIN)/python -m benchmarks.compiler)
 
 bench-regret: .venv/bench.installed
 	$(BIN)/python -m benchmarks.regret $(ARGS)

@@ -18,6 +18,9 @@ AVERAGING = {
     "online_to_batch": ol.online_to_batch(ol.leash(ol.tanh_betting(alpha=10.0)), power=0.5),
 }
 every_average = pytest.mark.parametrize("tx", AVERAGING.values(), ids=AVERAGING)
+# The other two keep their averages with the same code as two of these.
+KINDS = ("leashed_adam", "with_averaging", "leashed_cocob")
+every_kind = pytest.mark.parametrize("tx", [AVERAGING[name] for name in KINDS], ids=KINDS)
 
 
 def train(tx, steps=2_000, *, noise=0.3, touch=lambda t, w: w, target=TARGET, start=None):
@@ -41,7 +44,8 @@ def errors(params, state, _, target=TARGET):
     return [float(jnp.sqrt(jnp.mean((point - target) ** 2))) for point in points]
 
 
-@every_average
+@pytest.mark.optimised
+@every_kind
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16])
 def test_frozen_leaves_come_back_unchanged(tx, dtype):
     tx = optax.chain(tx, optax.freeze([True, False]))
@@ -138,7 +142,7 @@ def test_params_loaded_after_init_are_the_start(tx):
     assert jnp.abs(updates).max() < 0.1
 
 
-@pytest.mark.slow
+@pytest.mark.optimised
 @every_average
 def test_bfloat16_params_average_as_well_as_float32_ones(tx):
     wide, half = (
@@ -160,6 +164,7 @@ def test_params_that_never_move_do_not_inflate_the_step_size():
     assert ol.diagnostics(state)["step_size"] < 0.015
 
 
+@pytest.mark.optimised
 @every_average
 def test_late_steps_still_count(tx):
     """Each of these moves of the average is a tenth of the spacing of its floats, or less."""
@@ -193,7 +198,7 @@ def test_an_infinite_param_is_left_alone(tx):
     np.testing.assert_allclose(found, [0, 0.25, 0.75], atol=0.01)
 
 
-@every_average
+@every_kind
 def test_stacked_seeds_need_no_vmap(tx):
     params, state, _ = jax.vmap(lambda target: train(tx, 50, target=target))(TARGET.reshape(5, 10))
     chex.assert_trees_all_equal(
@@ -201,7 +206,7 @@ def test_stacked_seeds_need_no_vmap(tx):
     )
 
 
-@every_average
+@every_kind
 def test_flattened_params_get_their_shapes_back(tx):
     def average(tx):
         start = {"w": jnp.ones((2, 3)), "b": jnp.full((), 2.0)}

@@ -161,7 +161,11 @@ CONSTRAINED = {
 }
 
 
-@pytest.fixture(params=[(np.float64, 1e-9), (np.float32, 1e-4)], ids=["float64", "float32"])
+# float64 checks the rule. float32 checks its rounding, on the machine code that users get.
+FLOAT32 = pytest.param((np.float32, 1e-4), marks=pytest.mark.optimised)
+
+
+@pytest.fixture(params=[(np.float64, 1e-9), FLOAT32], ids=["float64", "float32"])
 def precision(request):
     """A dtype, and the error allowed as a share of the path's largest coordinate."""
     if request.param[0] == np.float64:

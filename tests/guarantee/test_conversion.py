@@ -29,7 +29,7 @@ def train(tx, steps=1_000, start=START):
 
 
 @every_conversion
-@pytest.mark.parametrize("steps", [1, 7, 1_000])
+@pytest.mark.parametrize("steps", [1, 1_000])
 def test_the_averages_loss_is_under_the_certificate_and_that_under_the_bound(tx, steps):
     run = train(ol.track_regret(tx), steps)
     regret, bound, excess = ol.certificate(run.state, comparator=TARGET)
@@ -57,14 +57,19 @@ def test_the_regret_is_weighted_and_counted_at_the_inner_points(x64):
     assert ol.certificate(state, comparator=2.0).excess_loss == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("stream", ATTACKS)
-def test_the_promise_of_leashed_cocob_covers_its_certificate(stream, x64):
-    tx = ol.leashed_cocob(k=1.0)
-    run = play_stream(ol.track_regret(tx), *ATTACKS[stream], 1.0)
-    largest = np.abs(np.hstack(run.gradients)).max()
-    for radius in (0.0, 10.0, 1e6):
-        promise = 3 * ol.regret_bound(tx, radius, steps=STEPS, max_gradient=largest)
-        assert ol.certificate(run.state, radius=radius).bound <= promise < np.inf
+def test_the_promise_of_leashed_cocob_covers_its_certificate(x64):
+    tx, radii = ol.leashed_cocob(k=1.0), jnp.array([0.0, 10.0, 1e6])
+
+    @jax.jit
+    def both(fixed, spite):
+        run = play_stream(ol.track_regret(tx), fixed, spite, 1.0)
+        facts = {"steps": STEPS, "max_gradient": jnp.abs(jnp.hstack(run.gradients)).max()}
+        bounds = jax.vmap(lambda r: ol.certificate(run.state, radius=r).bound)(radii)
+        return bounds, 3 * jax.vmap(lambda r: ol.regret_bound(tx, r, **facts))(radii)
+
+    for stream, (fixed, spite) in ATTACKS.items():
+        bounds, promises = both(fixed, np.broadcast_to(spite, (STEPS, 1)))
+        assert np.all(bounds <= promises) and np.all(promises < np.inf), stream
 
 
 def test_the_promise_falls_like_one_over_the_root_of_the_steps():

@@ -13,7 +13,7 @@ from sklearn.datasets import load_digits
 
 import optax_leashed as ol
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.optimised
 
 SEEDS = jax.random.split(jax.random.key(0), 4)
 

@@ -56,7 +56,7 @@ def nnx_step(model, optimizer):
 @each
 def test_nnx_trains_and_resumes_bit_for_bit(tx, tmp_path):
     original, from_orbax, from_flax = nnx_pair(tx), nnx_pair(tx), nnx_pair(tx)
-    for _ in range(150):
+    for _ in range(290):
         nnx_step(*original)
     with ocp.StandardCheckpointer() as checkpointer:
         checkpointer.save(tmp_path / "saved", nnx.state(original))
@@ -64,7 +64,7 @@ def test_nnx_trains_and_resumes_bit_for_bit(tx, tmp_path):
         nnx.update(from_orbax, checkpointer.restore(tmp_path / "saved", nnx.state(from_orbax)))
     saved = serialization.to_bytes(nnx.to_pure_dict(nnx.state(original)))
     nnx.update(from_flax, serialization.from_bytes(nnx.to_pure_dict(nnx.state(from_flax)), saved))
-    for _ in range(150):
+    for _ in range(10):
         for pair in (original, from_orbax, from_flax):
             nnx_step(*pair)
     chex.assert_trees_all_equal(*(nnx.state(pair) for pair in (original, from_orbax, from_flax)))

@@ -1,5 +1,7 @@
 """The wealth floor, from which the bettor's regret bound follows."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,8 +29,8 @@ HINTS = {
 }
 
 
-def wealth_over_floor(coins, hints, alpha, wealth=WEALTH):
-    """After each round. The wealth is counted from the bets, and not read from the state."""
+@functools.partial(jax.jit, static_argnums=0)
+def game(coins, hints, alpha, wealth):
     tx = ol.tanh_betting(initial_wealth=wealth, alpha=alpha)
 
     def step(carry, inputs):
@@ -38,7 +40,12 @@ def wealth_over_floor(coins, hints, alpha, wealth=WEALTH):
         return (state.inner.point(), state), (w, grad, state.inner.wealth)
 
     zeros, rounds = jnp.zeros(WIDTH), (np.arange(STEPS - 1), hints[:-1], hints[1:])
-    bets, grads, held = map(np.asarray, jax.lax.scan(step, (zeros, tx.init(zeros)), rounds)[1])
+    return jax.lax.scan(step, (zeros, tx.init(zeros)), rounds)[1]
+
+
+def wealth_over_floor(coins, hints, alpha, wealth=WEALTH):
+    """After each round. The wealth is counted from the bets, and not read from the state."""
+    bets, grads, held = map(np.asarray, game(coins, hints, alpha, wealth))
     h, s, a = hints[1:], grads.cumsum(0), np.abs(grads).cumsum(0)
     winnings = -(grads * bets).cumsum(0)
     # A lured bettor loses a fortune, and a sum that was once so large has lost its digits.
@@ -71,6 +78,7 @@ def test_a_lucky_run_with_no_leash_stays_finite():
     assert 1e30 < run.params < jnp.inf
 
 
+@pytest.mark.optimised
 def test_float32_sums_follow_float64_where_each_term_is_under_one_float(x64):
     def gains(dtype):
         tx, zeros = ol.tanh_betting(), jnp.zeros(3, dtype)

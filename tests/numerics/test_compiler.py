@@ -45,7 +45,7 @@ def compiled_step(tx, params):
     return jax.jit(step, donate_argnums=(0, 1)).lower(params, state, params).compile()
 
 
-@pytest.mark.slow
+@pytest.mark.optimised
 @each
 def test_no_kernel_that_writes_a_leaf_grows_with_the_number_of_leaves(tx):
     def most_inputs(leaves):
@@ -108,7 +108,7 @@ def test_under_vmap_a_rare_branch_runs_only_if_some_run_needs_it():
     assert jax.grad(lambda x: grid(x).sum())(mixed).tolist() == [[1, 1], [2, 1]]
 
 
-@pytest.mark.slow
+@pytest.mark.optimised
 @each
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])
 def test_seeds_under_vmap_may_be_sharded(tx, kind):
