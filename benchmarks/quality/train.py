@@ -20,6 +20,8 @@ from benchmarks.quality.task import Pretraining, Task, splits_of
 
 SPIKE, SPIKE_AT = 1e6, 0.01  # the factor on one loss, and the share of the run before it
 _CURVE_EXAMPLES = 128
+_init = jax.jit(lambda model, *inputs: model.init(*inputs), static_argnums=0)
+_score = jax.jit(Task.mean_loss, static_argnums=0)
 
 
 class Trainer(NamedTuple):
@@ -51,18 +53,28 @@ def start(task: Task, seed: int) -> tuple[Any, Any]:
     elif isinstance(task.model, Pretrained):  # `jit` would compile the weights in
         params = task.model.lazy_init(key, jax.eval_shape(lambda: example))["params"]
     else:
-        params = optax.tree.cast(jax.jit(task.model.init)(key, example)["params"], task.dtype)
+        params = optax.tree.cast(_init(task.model, key, example)["params"], task.dtype)
     return (
         (lora.adapters(params, task.lora_rank, key), params) if task.lora_rank else (params, None)
     )
 
 
-def _batch(task: Task, examples: Examples, key: jax.Array, progress: jax.Array) -> Examples:
-    if task.batch is None:
-        return examples
-    rows = jax.random.randint(key, task.batch, 0, len(examples[0]))
-    batch = examples[0][rows], examples[1][rows]
-    return task.drift(batch, progress) if task.drift else batch
+@functools.partial(jax.jit, static_argnums=0)
+def _draws(task: Task, splits: Splits, seed: int) -> tuple[list[jax.Array], jax.Array]:
+    """Each step's rows of each split, and its key. In the loop, they are slow to compile."""
+
+    def draw(t: jax.Array) -> tuple[list[jax.Array], jax.Array]:
+        key = jax.random.fold_in(jax.random.key(1_000 + seed), t)
+        sizes = [len(inputs) for inputs, _ in (splits if task.drift else splits[:1])]
+        rows = [jax.random.randint(key, task.batch or 0, 0, size) for size in sizes]
+        return rows, jax.random.fold_in(key, 1)
+
+    return jax.vmap(draw)(jnp.arange(task.steps))
+
+
+def _batch(task: Task, examples: Examples, rows: jax.Array, t: jax.Array) -> Examples:
+    batch = (examples[0][rows[t]], examples[1][rows[t]]) if task.batch else examples
+    return task.drift(batch, t / task.steps) if task.drift else batch
 
 
 def _with_master_copy(trainer: Trainer) -> Trainer:
@@ -89,15 +101,14 @@ def _loop(task: Task, trainer: Trainer) -> Callable[..., Any]:
         trainer = _with_master_copy(trainer)
 
     def loop(
-        params: Any, frozen: Any, splits: Splits, key: Any, rate: Any, steps: Any, spike_step: Any
+        params: Any, frozen: Any, splits: Splits, draws: Any, rate: Any, steps: Any, spike_step: Any
     ) -> Any:
         tx = optax.with_extra_args_support(trainer.build(rate, steps, task.weight_decay))
 
         def step(t: jax.Array, carry: Any) -> Any:
             params, state, online = carry
-            rows = jax.random.fold_in(key, t)
-            batch, *held = (_batch(task, part, rows, t / steps) for part in splits)
-            noise = jax.random.fold_in(rows, 1)
+            batch, *held = (_batch(task, *part, t) for part in zip(splits, draws[0], strict=False))
+            noise = draws[1][t]
             if task.drift:
                 online += (
                     jnp.stack([task.mean_loss(params, frozen, x, noise) for x in held]) / steps
@@ -132,12 +143,9 @@ def _loop(task: Task, trainer: Trainer) -> Callable[..., Any]:
 
 
 def _run(task: Task, trainer: Trainer, rate: float, seed: int, is_spiked: bool) -> Any:
-    key, spike_step = jax.random.key(1_000 + seed), round(SPIKE_AT * task.steps)
-    run = rate, task.steps, spike_step if is_spiked else -1
-    return _loop(task, trainer)(*start(task, seed), splits_of(task), key, *run)
-
-
-_score = jax.jit(Task.mean_loss, static_argnums=0)
+    splits, spike_step = splits_of(task), round(SPIKE_AT * task.steps) if is_spiked else -1
+    run = _draws(task, splits, seed), rate, task.steps, spike_step
+    return _loop(task, trainer)(*start(task, seed), splits, *run)
 
 
 def train(task: Task, trainer: Trainer, rate: float, seed: int, is_spiked: bool) -> list[Run]:
