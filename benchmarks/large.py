@@ -38,7 +38,7 @@ TASKS = {
         curve_points=20,
     ),
 }
-_ADAMW = peers.warmed_up_and_decayed(functools.partial(peers.adamw, b2=0.99))
+_ADAMW = peers.forms(functools.partial(peers.adamw, b2=0.99), averaged=False)
 ENTRIES = {
     START: entries.ENTRIES[START]._replace(only=["distilgpt2"]),
     "tuned AdamW": Entry(_ADAMW, rate=None),

@@ -44,8 +44,8 @@ ENTRIES = {
     "Adam at 1e-3": Entry(peers.ADAM, rate=1e-3, only=SMALL, spiked=STUDIED),
     "tuned Muon": Entry(peers.MUON, rate=None, only=SMALL, tuning_seeds=1),
     "tuned SOAP": Entry(peers.SOAP, rate=None, only=SMALL, tuning_seeds=1),
-    "tuned SGD": Entry(peers.tunable(lambda rate, _: BASES["SGD"](rate)), None, only=STUDIED),
-    "tuned Lion": Entry(peers.tunable(lambda rate, _: optax.lion(rate)), None, only=STUDIED),
+    "tuned SGD": Entry(peers.forms(lambda rate, _: BASES["SGD"](rate)), None, only=STUDIED),
+    "tuned Lion": Entry(peers.forms(lambda rate, _: optax.lion(rate)), None, only=STUDIED),
     **{
         f"tune_scale({name})": ours(lambda base=base, **_: ol.tune_scale(base(1.0)), only=STUDIED)
         for name, base in BASES.items()

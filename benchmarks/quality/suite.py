@@ -13,7 +13,7 @@ from benchmarks.quality.results import Results, Setting
 from benchmarks.quality.scores import Match
 from benchmarks.quality.search import choose
 from benchmarks.quality.task import Task
-from benchmarks.quality.train import Trainer, train
+from benchmarks.quality.train import train
 from benchmarks.report import made_by
 
 YARDSTICK, START = "yardstick", "the start"
@@ -54,12 +54,9 @@ class Suite:
         if not (self.may_train and self.runs_on(*setting[:2])):
             raise NotRunError(f"{setting.optimizer} has not run on {setting.task}.")
         entry = self.entries[setting.optimizer]
-        build = entry.forms[setting.form].build
-        forms = {form: r.scored for form, r in entry.forms.items() if r.build is build}
-        trainer = Trainer(build, tuple(forms.values()), master_copy=not entry.is_ours)
-        is_spiked = setting.condition == "spiked"
-        runs = train(self.tasks[setting.task], trainer, setting.rate, seed, is_spiked)
-        for form, run in zip(forms, runs, strict=True):
+        task, is_spiked = self.tasks[setting.task], setting.condition == "spiked"
+        run_of = setting.form, setting.rate, seed, is_spiked
+        for form, run in train(task, entry.forms, *run_of, master_copy=not entry.is_ours).items():
             run = run._replace(version=made_by(entry.is_ours))
             self.results.add(setting._replace(form=form), seed, run)
             print(*setting[:2], form, *setting[3:], seed, f"{run.validation:.4g}", sep=" | ")

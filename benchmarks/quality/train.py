@@ -1,9 +1,9 @@
-"""One training run. Seed, rate and spike are data, so one compilation serves many runs."""
+"""One training run. Seed, rate, options and spike are data, so one compilation serves many runs."""
 
 import functools
 import os
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import flax.serialization
 import jax
@@ -14,7 +14,7 @@ from benchmarks.quality.data.debian import FOLDER
 from benchmarks.quality.data.splits import Examples, Splits
 from benchmarks.quality.models import lora
 from benchmarks.quality.models.pretrained import Pretrained
-from benchmarks.quality.recipe import Build, Scored, cosine
+from benchmarks.quality.recipe import Recipe
 from benchmarks.quality.results import Run
 from benchmarks.quality.task import Pretraining, Task, splits_of
 
@@ -24,19 +24,12 @@ _init = jax.jit(lambda model, *inputs: model.init(*inputs), static_argnums=0)
 _score = jax.jit(Task.mean_loss, static_argnums=0)
 
 
-class Trainer(NamedTuple):
-    build: Build
-    scored: tuple[Scored, ...]
-    # It trains a float32 copy of half-precision params, as in mixed-precision training.
-    master_copy: bool = False
-
-
 @functools.cache
 def _pretrained(plan: Pretraining) -> Any:
     saved = FOLDER / f"{plan.name}.msgpack"
     if not saved.exists():
-        adam = Trainer(lambda rate, steps, _: optax.adam(cosine(rate, steps)), (lambda _, p: p,))
-        (params,), _ = _run(plan.task, adam, plan.rate, seed=0, is_spiked=False)
+        adam = Recipe(lambda rate, steps, _: optax.adam(optax.cosine_decay_schedule(rate, steps)))
+        (params,), _ = _loop(plan.task, (adam,), False)(*_inputs(plan.task, 0), plan.rate, (), -1)
         FOLDER.mkdir(exist_ok=True)
         unfinished = saved.with_suffix(f".{os.getpid()}")  # another worker may be reading
         unfinished.write_bytes(flax.serialization.to_bytes(params))
@@ -77,33 +70,30 @@ def _batch(task: Task, examples: Examples, rows: jax.Array, t: jax.Array) -> Exa
     return task.drift(batch, t / task.steps) if task.drift else batch
 
 
-def _with_master_copy(trainer: Trainer) -> Trainer:
-    def build(*arguments: Any) -> optax.GradientTransformation:
-        tx = optax.with_extra_args_support(trainer.build(*arguments))
+def _with_master_copy(tx: optax.GradientTransformationExtraArgs) -> Any:
+    def init(params: Any) -> Any:
+        master = optax.tree.cast(params, jnp.float32)
+        return tx.init(master), master
 
-        def init(params: Any) -> Any:
-            master = optax.tree.cast(params, jnp.float32)
-            return tx.init(master), master
+    def update(grads: Any, state: Any, params: Any, **extra: Any) -> Any:
+        updates, inner = tx.update(optax.tree.cast(grads, jnp.float32), *state, **extra)
+        master = optax.apply_updates(state[1], updates)
+        return optax.tree.sub(master, params), (inner, master)
 
-        def update(grads: Any, state: Any, params: Any, **extra: Any) -> Any:
-            updates, inner = tx.update(optax.tree.cast(grads, jnp.float32), *state, **extra)
-            master = optax.apply_updates(state[1], updates)
-            return optax.tree.sub(master, params), (inner, master)
-
-        return optax.GradientTransformationExtraArgs(init, update)
-
-    return Trainer(build, tuple(lambda state, _, f=f: f(*state) for f in trainer.scored))
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
 @functools.lru_cache(maxsize=4)
-def _loop(task: Task, trainer: Trainer) -> Callable[..., Any]:
-    if trainer.master_copy and task.dtype != jnp.float32:
-        trainer = _with_master_copy(trainer)
+def _loop(task: Task, recipes: tuple[Recipe, ...], master_copy: bool) -> Callable[..., Any]:
+    """The recipes have one `build`."""
+    steps, has_master = task.steps, master_copy and task.dtype != jnp.float32
 
     def loop(
-        params: Any, frozen: Any, splits: Splits, draws: Any, rate: Any, steps: Any, spike_step: Any
+        params: Any, frozen: Any, splits: Splits, draws: Any, rate: Any, options: Any, spike: Any
     ) -> Any:
-        tx = optax.with_extra_args_support(trainer.build(rate, steps, task.weight_decay))
+        tx = recipes[0].build(rate, steps, task.weight_decay, *options)
+        tx = optax.with_extra_args_support(tx)
+        tx = _with_master_copy(tx) if has_master else tx
 
         def step(t: jax.Array, carry: Any) -> Any:
             params, state, online = carry
@@ -113,7 +103,7 @@ def _loop(task: Task, trainer: Trainer) -> Callable[..., Any]:
                 online += (
                     jnp.stack([task.mean_loss(params, frozen, x, noise) for x in held]) / steps
                 )
-            factor = jnp.where(t == spike_step, SPIKE, 1.0)
+            factor = jnp.where(t == spike, SPIKE, 1.0)
             loss, grads = jax.value_and_grad(
                 lambda p: factor * task.mean_loss(p, frozen, batch, noise)
             )(params)
@@ -123,7 +113,8 @@ def _loop(task: Task, trainer: Trainer) -> Callable[..., Any]:
             return optax.apply_updates(params, updates), state, online
 
         def scored(carry: Any) -> list[Any]:
-            return [optax.tree.cast(f(carry[1], carry[0]), task.dtype) for f in trainer.scored]
+            state, params = carry[1] if has_master else (carry[1], carry[0])
+            return [optax.tree.cast(r.scored(state, params), task.dtype) for r in recipes]
 
         def stretch(carry: Any, number: jax.Array) -> Any:
             first, last = (steps * n // task.curve_points for n in (number, number + 1))
@@ -136,25 +127,39 @@ def _loop(task: Task, trainer: Trainer) -> Callable[..., Any]:
             carry, curves = jax.lax.scan(stretch, carry, jnp.arange(task.curve_points))
         else:
             carry = jax.lax.fori_loop(0, steps, step, carry)
-            curves = jnp.zeros((0, len(trainer.scored)))
+            curves = jnp.zeros((0, len(recipes)))
         return scored(carry), (carry[2], curves.T)
 
     return jax.jit(loop)
 
 
-def _run(task: Task, trainer: Trainer, rate: float, seed: int, is_spiked: bool) -> Any:
-    splits, spike_step = splits_of(task), round(SPIKE_AT * task.steps) if is_spiked else -1
-    run = _draws(task, splits, seed), rate, task.steps, spike_step
-    return _loop(task, trainer)(*start(task, seed), splits, *run)
+def _inputs(task: Task, seed: int) -> tuple[Any, ...]:
+    return *start(task, seed), splits_of(task), _draws(task, splits_of(task), seed)
 
 
-def train(task: Task, trainer: Trainer, rate: float, seed: int, is_spiked: bool) -> list[Run]:
-    """Trains once, and returns the losses for each of `trainer.scored`."""
-    scored, (online, curves) = _run(task, trainer, rate, seed, is_spiked)
-    if task.drift:
-        return [Run(*online.tolist())] * len(scored)
-    frozen, held = start(task, seed)[1], splits_of(task)[1:]
-    return [
-        Run(*(float(_score(task, params, frozen, part)) for part in held), tuple(curve.tolist()))
-        for params, curve in zip(scored, curves, strict=True)
-    ]
+def train(
+    task: Task,
+    forms: dict[str, Recipe],
+    form: str,
+    rate: float,
+    seed: int = 0,
+    is_spiked: bool = False,
+    master_copy: bool = False,
+) -> dict[str, Run]:
+    """Trains in `form`, and returns the losses of every form that takes the same path.
+
+    A master copy holds half-precision params in float32, as in mixed-precision training.
+    """
+    build, _, options = forms[form]
+    kin = {name: recipe for name, recipe in forms.items() if recipe.build is build}
+    _, frozen, (_, *held), _ = inputs = _inputs(task, seed)
+    spike = round(SPIKE_AT * task.steps) if is_spiked else -1
+    loop = _loop(task, tuple(kin.values()), master_copy)
+    scored, (online, curves) = loop(*inputs, rate, options, spike)
+
+    def run(params: Any, curve: jax.Array) -> Run:
+        losses = online if task.drift else (_score(task, params, frozen, part) for part in held)
+        return Run(*map(float, losses), tuple(curve.tolist()))
+
+    ends = zip(kin, scored, curves, strict=True)
+    return {name: run(*end) for name, *end in ends if kin[name].options == options}

@@ -17,7 +17,7 @@ from benchmarks.quality.peers.schedule_free_plus import schedule_free_plus
 
 REFERENCES = json.loads(Path(__file__).with_name("references.json").read_text())
 PEERS = {
-    "ScheduleFree+, defaults": peers.SCHEDULE_FREE_PLUS["defaults"].build(1.0, 40, 0.0),
+    "ScheduleFree+, defaults": peers.SCHEDULE_FREE_PLUS["defaults"].build(1.0, 40, 0.0, 0.0, 0.0),
     "ScheduleFree+, warm-up": schedule_free_plus(
         lambda t: jnp.minimum(1, (t + 1) / 2),
         weight_decay=0.2,

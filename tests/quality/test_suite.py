@@ -28,10 +28,10 @@ def train_by(monkeypatch):
     def install(validation):
         calls = []
 
-        def train(task, trainer, rate, seed, is_spiked):
+        def train(task, forms, form, rate, seed, is_spiked, master_copy):
             calls.append((rate, seed))
             loss = validation(rate, seed)
-            return [Run(loss, 1 / loss)] * len(trainer.scored)
+            return {form: Run(loss, 1 / loss)}
 
         monkeypatch.setattr(suite_module, "train", train)
         return calls

@@ -18,7 +18,7 @@ from benchmarks.quality.models.plain import Linear
 from benchmarks.quality.models.sequences import GPT, Transformer
 from benchmarks.quality.recipe import Recipe, decay_options
 from benchmarks.quality.task import Task
-from benchmarks.quality.train import Trainer, train
+from benchmarks.quality.train import train
 
 KEY = jax.random.key(0)
 SGD = Recipe(lambda rate, steps, decay: optax.sgd(rate))
@@ -26,9 +26,16 @@ SGD = Recipe(lambda rate, steps, decay: optax.sgd(rate))
 BIAS = Task(Linear(1), lambda: unsplit(np.zeros((4, 1)), np.ones(4)), 10, 4, losses.squared_error)
 
 
-def trained(task, recipe, rate, master_copy=False, is_spiked=False):
-    trainer = Trainer(recipe.build, (recipe.scored,), master_copy)
-    return train(task, trainer, rate, 0, is_spiked)[0]
+def trained(task, recipe, rate, **options):
+    return train(task, {"own": recipe}, "own", rate, **options)["own"]
+
+
+def test_forms_share_a_run_only_if_they_take_the_same_path():
+    forms = peers.forms(lambda rate, _: optax.sgd(rate), peers.COSINE)
+    assert list(train(BIAS, forms, "average 8", 0.05)) == ["average 2", "average 8"]
+    ((form, run),) = train(BIAS, forms, "cosine", 0.05).items()
+    rates = np.asarray(optax.cosine_decay_schedule(0.05, 10)(np.arange(10)))
+    assert (form, run.test) == ("cosine", pytest.approx(np.prod(1 - 2 * rates) ** 2, rel=1e-5))
 
 
 def test_the_curve_is_the_loss_at_even_stages_and_changes_nothing():
@@ -157,13 +164,14 @@ def test_the_yardsticks_decayed_adam_is_optaxs():
     # Optax's warm-up starts at 0, and ours a step further on.
     schedule = optax.warmup_cosine_decay_schedule(0, 0.01, 5, 100)
     expected = optax.adamw(lambda t: schedule(t + (t < 5)), **decay_options(0.5))
-    ends = _end_of(peers.YARDSTICK["warm-up, cosine"].build(0.01, 100, 0.5)), _end_of(expected)
+    build, _, options = peers.YARDSTICK["warm-up, cosine"]
+    ends = _end_of(build(0.01, 100, 0.5, *options)), _end_of(expected)
     jax.tree.map(lambda *pair: np.testing.assert_allclose(*pair, rtol=1e-5), *ends)
     assert ends[0]["matrix"][0, 0] < ends[0]["vector"][0] - 0.05
 
 
 def test_the_yardsticks_schedule_free_is_optaxs():
-    build, scored = peers.SCHEDULE_FREE
+    build, scored, _ = peers.SCHEDULE_FREE
     expected = optax.contrib.schedule_free_adamw(0.01, weight_decay=0.5)
     # In so short a run the warm-up is over in the first step.
     ends = _end_of(build(0.01, 20, 0.5), scored), _end_of(expected, scored)

@@ -1,5 +1,6 @@
 """Other optimizers, each in the forms that suit it."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -10,16 +11,24 @@ from optax import contrib
 
 from benchmarks.quality.peers.schedule_free_plus import schedule_free_plus
 from benchmarks.quality.peers.soap import scale_by_soap
-from benchmarks.quality.recipe import Recipe, cosine, decay_options
+from benchmarks.quality.recipe import Recipe, decay_options, matrices
 
-# From a rate or a schedule, and a weight decay.
-Factory = Callable[[Any, float], optax.GradientTransformation]
+# From a schedule and a weight decay.
+Factory = Callable[[optax.Schedule, float], optax.GradientTransformation]
 WARM_UP = 0.05
 _POWERS = (2, 8)  # ours, and what DoG's authors advise
+COSINE, WARMED_UP = "cosine", "warm-up, cosine"
 
 
-def _warmed_up(rate: Any, steps: Any) -> optax.Schedule:
-    return lambda count: rate * jnp.minimum(1.0, (count + 1) / (WARM_UP * steps))
+def _schedule(rate: Any, steps: int, warm_up: Any = WARM_UP, fall: Any = 0.0) -> optax.Schedule:
+    """It rises for a share of the run, and then falls by a share of the rate, along a cosine."""
+
+    def schedule(count: Any) -> Any:
+        progress = jnp.maximum(count / steps - warm_up, 0) / (1 - warm_up)
+        risen = jnp.minimum(1.0, (count + 1) / (warm_up * steps))
+        return rate * risen * (1 - fall * jnp.sin(jnp.pi * progress / 2) ** 2)
+
+    return schedule
 
 
 def _keep_averages() -> optax.GradientTransformation:
@@ -40,26 +49,17 @@ def _keep_averages() -> optax.GradientTransformation:
     )
 
 
-def averaged(factory: Factory) -> dict[str, Recipe]:
-    def build(rate: Any, steps: Any, decay: float) -> optax.GradientTransformation:
-        return optax.chain(factory(rate, decay), _keep_averages())
+def forms(factory: Factory, decayed: str = WARMED_UP, averaged: bool = True) -> dict[str, Recipe]:
+    """At a decaying rate, and at a constant one under each average."""
 
-    return {
-        f"average {power}": Recipe(build, lambda state, _, power=power: state[-1][1][power])
-        for power in _POWERS
+    def build(rate: Any, steps: int, decay: float, *shape: Any) -> optax.GradientTransformation:
+        tx = factory(_schedule(rate, steps, *shape), decay)
+        return optax.chain(tx, _keep_averages()) if averaged else tx
+
+    return {decayed: Recipe(build, options=(WARM_UP * (decayed == WARMED_UP), 1.0))} | {
+        f"average {power}": Recipe(build, lambda state, _, p=power: state[-1][1][p], (0.0, 0.0))
+        for power in _POWERS * averaged
     }
-
-
-def decayed(factory: Factory) -> dict[str, Recipe]:
-    return {"cosine": Recipe(lambda rate, steps, decay: factory(cosine(rate, steps), decay))}
-
-
-def warmed_up_and_decayed(factory: Factory) -> dict[str, Recipe]:
-    def build(rate: Any, steps: Any, decay: float) -> optax.GradientTransformation:
-        rising, falling = _warmed_up(rate, steps), cosine(rate, (1 - WARM_UP) * steps)
-        return factory(optax.join_schedules([rising, falling], [WARM_UP * steps]), decay)
-
-    return {"warm-up, cosine": Recipe(build)}
 
 
 def adamw(rate: Any, decay: float, b2: float = 0.999) -> optax.GradientTransformation:
@@ -70,27 +70,27 @@ def _prodigy(rate: Any, decay: float, **options: Any) -> optax.GradientTransform
     return contrib.prodigy(rate, **decay_options(decay, "weight_decay_mask"), **options)
 
 
-def _schedule_free(rate: Any, steps: Any, decay: float) -> optax.GradientTransformation:
-    # `schedule_free_adamw` with the warm-up that its authors advise, for traced `steps`.
+def _schedule_free(rate: Any, steps: int, decay: float) -> optax.GradientTransformation:
+    # `schedule_free_adamw`, with the warm-up that its authors advise and a mask on the decay.
     base = optax.chain(
         optax.scale_by_rms(0.999, eps=1e-8, eps_in_sqrt=False, bias_correction=True),
-        optax.add_decayed_weights(**decay_options(decay)) if decay else optax.identity(),
-        optax.scale_by_learning_rate(_warmed_up(rate, steps)),
+        optax.add_decayed_weights(**decay_options(decay)),
+        optax.scale_by_learning_rate(_schedule(rate, steps)),
     )
-    return contrib.schedule_free(base, _warmed_up(rate, steps))
+    return contrib.schedule_free(base, _schedule(rate, steps))
 
 
-def _plus(decay: float, warms_up: bool = False) -> Recipe:
+def _plus(rate: Any, steps: int, _: float, decay: Any, warms_up: Any) -> Any:
     """Its decay is of another kind than the task's, and holds its step down."""
-
-    def build(rate: Any, steps: Any, _: float) -> optax.GradientTransformation:
-        options = decay_options(decay)
-        if warms_up:
-            options |= {"warm_up": _warmed_up(rate, steps), "size_decay": 0.9, "power": 1}
-            options |= {"unaveraged_steps": 2 * WARM_UP * steps, "annealing_steps": steps}
-        return schedule_free_plus(**options)
-
-    return Recipe(build, lambda state, _: state.average)
+    return schedule_free_plus(
+        _schedule(rate, steps, warms_up * WARM_UP),
+        weight_decay=decay,
+        mask=matrices,
+        size_decay=warms_up * 0.9,
+        power=warms_up,
+        unaveraged_steps=warms_up * 2 * WARM_UP * steps,
+        annealing_steps=jnp.where(warms_up, steps, math.inf),
+    )
 
 
 def _cocob(rate: Any, decay: float) -> optax.GradientTransformation:
@@ -107,15 +107,15 @@ def _soap(rate: Any, decay: float) -> optax.GradientTransformation:
     return optax.chain(scale_by_soap(), shrink, optax.scale_by_learning_rate(rate))
 
 
-def tunable(factory: Factory) -> dict[str, Recipe]:
-    return warmed_up_and_decayed(factory) | averaged(factory)
-
-
 SCHEDULE_FREE = Recipe(_schedule_free, contrib.schedule_free_eval_params)
-YARDSTICK = tunable(adamw) | {"Schedule-Free": SCHEDULE_FREE}
-MUON, SOAP = tunable(_muon), tunable(_soap)
-ADAM = decayed(adamw) | averaged(adamw)
-PRODIGY = decayed(_prodigy) | averaged(_prodigy)
-PRODIGY |= warmed_up_and_decayed(partial(_prodigy, safeguard_warmup=True))
-COCOB = decayed(_cocob) | averaged(_cocob)
-SCHEDULE_FREE_PLUS = {"defaults": _plus(0), "decay": _plus(20), "warm-up": _plus(5, True)}
+YARDSTICK = forms(adamw) | {"Schedule-Free": SCHEDULE_FREE}
+MUON, SOAP, ADAM, COCOB = forms(_muon), forms(_soap), forms(adamw, COSINE), forms(_cocob, COSINE)
+PRODIGY = forms(_prodigy, COSINE) | forms(partial(_prodigy, safeguard_warmup=True), averaged=False)
+SCHEDULE_FREE_PLUS = {
+    form: Recipe(_plus, lambda state, _: state.average, options)
+    for form, options in {
+        "defaults": (0.0, 0.0),
+        "decay": (20.0, 0.0),
+        "warm-up": (5.0, 1.0),
+    }.items()
+}
