@@ -1,5 +1,6 @@
 """The tables that the docs show."""
 
+import math
 import statistics
 from collections.abc import Sequence
 
@@ -19,6 +20,17 @@ def number(value: float, digits: int = 2) -> str:
     return f"{value:.{digits}f}" if 0.1 <= value < 100 else f"{value:.2g}"
 
 
+def _mean(matches: Sequence[Match], digits: int = 2, with_interval: bool = False) -> str:
+    """One infinite loss would hide the other tasks, so it is named beside their mean."""
+    finite = [match for match in matches if math.isfinite(match.ratio)]
+    if not finite:
+        return "inf"
+    text = number(scores.mean(finite), digits)
+    if with_interval:
+        text += " [{}, {}]".format(*map(number, scores.interval(finite)))
+    return text + f", and inf on {len(matches) - len(finite)}" * (len(finite) < len(matches))
+
+
 def _worst(matches: Sequence[Match]) -> str:
     worst = max(matches, key=lambda match: match.ratio)
     return f"{number(worst.ratio)} ({worst.task})"
@@ -26,8 +38,7 @@ def _worst(matches: Sequence[Match]) -> str:
 
 def summary(rows: dict[str, Sequence[Match]]) -> str:
     def row(name: str, matches: Sequence[Match]) -> list[object]:
-        low, high = map(number, scores.interval(matches))
-        mean = f"{number(scores.mean(matches), 3)} [{low}, {high}]"
+        mean = _mean(matches, 3, with_interval=True)
         record = "/".join(map(str, scores.record(matches)))
         return [name, mean, record, _worst(matches), scores.diverged(matches)]
 
@@ -62,7 +73,7 @@ def _spiked(suite: Suite, name: str) -> list[Match]:
 
 def headline(suite: Suite) -> str:
     def row(name: str) -> list[str]:
-        means = [number(scores.mean(suite.matches(name, tasks))) for tasks in GROUPS.values()]
+        means = [_mean(suite.matches(name, tasks)) for tasks in GROUPS.values()]
         harmed = sum(gain < 0 for gain in _gains(suite, name))
         return [name, *means, f"{harmed} of {len(PRETRAINED)}"]
 

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from benchmarks.quality import scores
+from benchmarks.quality import scores, tables
 from benchmarks.quality.scores import Match
 
 
@@ -54,3 +54,9 @@ def test_the_interval_covers_the_truth_about_19_times_in_20(tasks, seeds, betwee
         return low <= 1 <= high
 
     assert 0.88 < np.mean([covers() for _ in range(300)]) < 0.98
+
+
+def test_a_table_names_the_tasks_with_no_finite_loss_beside_the_mean_of_the_rest():
+    losses = {"fine": 2.0, "broken": math.inf}
+    matches = [Match(task, np.array([loss]), np.ones(1)) for task, loss in losses.items()]
+    assert "| 2.000 [2.00, 2.00], and inf on 1 | 0/0/2 |" in tables.summary({"peer": matches})
