@@ -59,7 +59,8 @@ class Suite:
         for form, run in train(task, entry.forms, *run_of, master_copy=not entry.is_ours).items():
             run = run._replace(version=made_by(entry.is_ours))
             self.results.add(setting._replace(form=form), seed, run)
-            print(*setting[:2], form, *setting[3:], seed, f"{run.validation:.4g}", sep=" | ")
+            fields = *setting[:2], form, *setting[3:], seed, f"{run.validation:.4g}\n"
+            print(" | ".join(map(str, fields)), end="")  # in one write, as workers share it
 
     def losses(self, setting: Setting, split: str, seeds: int | None = None) -> np.ndarray:
         """One for each seed, from the file, or else by training."""
