@@ -1,4 +1,4 @@
-"""All that is here only for XLA's sake. docs/speed.md says what each piece earns."""
+"""All that is here only for XLA's sake."""
 
 import collections
 import contextlib
