@@ -7,54 +7,28 @@ import optax
 from jax.typing import ArrayLike
 
 from optax_leashed._heuristics.decay import decayed
-from optax_leashed._learners.instalments import Plan
-from optax_leashed._learners.tanh_betting import tanh_bettor
+from optax_leashed._learners.earned_betting import earned_betting
 from optax_leashed._numerics.arguments import check_range
-from optax_leashed._reductions.leash import DEFAULT_K
+from optax_leashed._part import with_traits
+from optax_leashed._part.adapter import Learner
 from optax_leashed._reductions.online_to_batch import online_to_batch
 from optax_leashed._reductions.steady import steady_leash
 
-INITIAL_WEALTH = 20.0
+INITIAL_WEALTH = 1e-3
 ALPHA = 300.0
-POWER = 1.0
-INTERPOLATION = 0.9
-PLAN = Plan(steps=50, full_size=0.05, least_share=0.4)
-
-
-def assemble(
-    *,
-    weight_decay: ArrayLike = 0.0,
-    mask: Any = None,
-    total_steps: ArrayLike | None = None,
-    initial_wealth: ArrayLike = INITIAL_WEALTH,
-    alpha: ArrayLike = ALPHA,
-    k: ArrayLike = DEFAULT_K,
-    interpolation: ArrayLike = INTERPOLATION,
-    power: float = POWER,
-    forgetting: float = 1 / 3,
-    floor: float = 0.1,
-    slack: float = 4.0,
-    plan: Plan = PLAN,
-) -> optax.GradientTransformationExtraArgs:
-    """`leashed_cocob`. Only the ablations set the last five."""
-    bettor = tanh_bettor(initial_wealth, alpha, plan=plan, trusts_hints=True)
-    growth = max(power - forgetting, 0)
-    learner = steady_leash(bettor, k=k, p=0.5, slack=slack, floor=floor, growth=growth)
-    if not (isinstance(weight_decay, int | float) and weight_decay == 0):
-        learner = decayed(learner, weight_decay, mask, power)
-    return online_to_batch(
-        learner, power=power, interpolation=interpolation, total_steps=total_steps
-    )
+K = 1e6
+INTERPOLATION = 0.85
 
 
 def leashed_cocob(
     *,
     weight_decay: ArrayLike = 0.0,
     mask: Any | Callable[[optax.Params], Any] | None = None,
+    schedule: optax.ScalarOrSchedule | None = None,
     total_steps: ArrayLike | None = None,
     initial_wealth: ArrayLike = INITIAL_WEALTH,
     alpha: ArrayLike = ALPHA,
-    k: ArrayLike = DEFAULT_K,
+    k: ArrayLike = K,
 ) -> optax.GradientTransformationExtraArgs:
     """A regret bound, and trains networks with no schedule. Evaluate at `eval_params`.
 
@@ -85,11 +59,25 @@ def leashed_cocob(
         >>> print(f"{result:.2f}", (result - 3.0) ** 2 / 2 <= limit)
         3.00 True
     """
-    return assemble(
-        weight_decay=check_range("weight_decay", weight_decay, at_least=0),
-        mask=mask,
-        total_steps=total_steps,
-        initial_wealth=initial_wealth,
-        alpha=alpha,
-        k=check_range("k", k, above=0),
+    weight_decay = check_range("weight_decay", weight_decay, at_least=0)
+    initial_wealth = check_range("initial_wealth", initial_wealth, above=0)
+    alpha, k = check_range("alpha", alpha, above=1), check_range("k", k, above=0)
+    if not (schedule is None or callable(schedule)):
+        schedule = check_range("schedule", schedule, at_least=0, at_most=1)
+
+    def leashed(keeps_books: bool) -> Learner:
+        bettor = earned_betting(
+            initial_wealth, alpha, k, schedule, INTERPOLATION, keeps_books=keeps_books
+        )
+        return steady_leash(bettor, k)
+
+    def averaged(inner: optax.GradientTransformation) -> Learner:
+        return online_to_batch(
+            inner, power=1.0, interpolation=INTERPOLATION, total_steps=total_steps
+        )
+
+    if not (isinstance(weight_decay, int | float) and weight_decay == 0):
+        return averaged(decayed(leashed(False), weight_decay, mask))
+    return with_traits(
+        averaged(leashed(False)), with_inner=lambda track: averaged(track(leashed(True)))
     )

@@ -9,6 +9,7 @@ from jax.flatten_util import ravel_pytree
 
 from optax_leashed._heuristics.pull import PullState
 from optax_leashed._numerics.leaves import is_inexact
+from optax_leashed._numerics.scalars import like
 from optax_leashed._numerics.trees import Tree, narrow, same_layout, widen
 from optax_leashed._reductions.averaging import AverageState
 from optax_leashed._reductions.dimension_free import DimensionFreeState
@@ -17,6 +18,8 @@ from optax_leashed._states import find_all, learner_states, leaves_at, unwrapped
 
 # How far, for their size, the params may be from the sum of the updates through rounding alone.
 _DRIFT = 1e-4
+# Params this many times as far from the average as the updates took them were put there.
+_JUMP = 2.0
 _Averaging = AverageState | BatchState | PullState
 
 
@@ -26,6 +29,8 @@ def eval_params(state: Any, params: Tree) -> Tree:
     It averages the params that training visited, whatever froze, clamped, scaled, replaced or
     rounded them. Keep training from `params` itself. Under `optax.partition`, each group gets its
     own average. Leaves that were not trained, such as functions and keys, come back as they are.
+    Under `online_to_batch`, so do params that were replaced since the last step, as loaded weights
+    are: they have no average yet.
 
     Args:
         state: An optimizer state, an `nnx.Optimizer` or a `TrainState`, however chained.
@@ -39,15 +44,17 @@ def eval_params(state: Any, params: Tree) -> Tree:
     """
     leaves = dict(jax.tree.leaves_with_path(unwrapped(params)))
     averages = {}
+    floats = (jnp.result_type(leaf) for leaf in leaves.values() if is_inexact(leaf))
+    epsilon = max((float(jnp.finfo(dtype).eps) for dtype in floats), default=0.0)
     # What the factors of `dimension_free` average is not the params.
     for found in find_all(learner_states(state), _Averaging | DimensionFreeState):
         if isinstance(found, DimensionFreeState):
             continue
         if _is_flattened(found.average, params):
             flat, unravel = ravel_pytree(widen(unwrapped(params)))
-            mean = unravel(_mean(found, flat))
+            mean = unravel(_mean(found, flat, epsilon))
         else:
-            mean = _mean(found, leaves_at(found.average, params, "params"))
+            mean = _mean(found, leaves_at(found.average, params, "params"), epsilon)
         for path, leaf in jax.tree.leaves_with_path(mean):
             if path in averages:
                 raise ValueError(
@@ -69,7 +76,7 @@ def _is_flattened(average: Tree, params: Tree) -> bool:
     return getattr(average, "shape", None) == (sum(map(jnp.size, leaves)),)
 
 
-def _mean(state: _Averaging, params: Tree) -> Tree:
+def _mean(state: _Averaging, params: Tree, epsilon: float) -> Tree:
     """The average, or the params for a leaf that has none. Seeds may be stacked in front."""
 
     def choose(is_known: jax.Array, average: jax.Array, param: jax.Array) -> jax.Array:
@@ -77,10 +84,25 @@ def _mean(state: _Averaging, params: Tree) -> Tree:
         return jnp.where(is_known & jnp.isfinite(param), average, param)
 
     started = jnp.asarray(state.steps) > 0
+    if isinstance(state, BatchState):
+        started &= ~_are_replaced(state, params, epsilon)
     known = jax.tree.map(lambda _: started, params)
     if isinstance(state, AverageState):
         known = jax.tree.map(lambda strayed: started & ~strayed, _strayed(state, params))
     return jax.tree.map(choose, known, state.average, params)
+
+
+def _are_replaced(state: BatchState, params: Tree, epsilon: float) -> jax.Array:
+    """Whether the params are much further from the average than the updates took them."""
+    allowance = jnp.asarray(state.allowance)
+
+    def squared_gap(param: jax.Array, mean: jax.Array) -> jax.Array:
+        gap = jnp.abs(param - mean) - 2 * epsilon * jnp.abs(param)
+        squares = jnp.where(jnp.isfinite(param) & (gap > 0), gap**2, 0)
+        return like(squares.sum(tuple(range(allowance.ndim, param.ndim))), allowance)
+
+    found = sum(jax.tree.leaves(jax.tree.map(squared_gap, params, state.average)))
+    return found > _JUMP**2 * allowance
 
 
 def _strayed(state: AverageState, params: Tree) -> Tree:

@@ -6,13 +6,18 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from optax_leashed._fixed_wealth import fixed_layout, from_fixed_wealth
+from optax_leashed._guarantee.tracking import TrackedState
 from optax_leashed._heuristics.pull import PullState
 from optax_leashed._heuristics.released import first_release_layout, from_first_release
 from optax_leashed._learners.foreign import checked
 from optax_leashed._numerics.trees import Tree, same_layout
+from optax_leashed._reductions.audit import Audit
 from optax_leashed._reductions.averaging import AverageState
 from optax_leashed._reductions.dimension_free import DimensionFreeState
 from optax_leashed._reductions.interference import squared_gap
+from optax_leashed._reductions.online_to_batch import BatchState
+from optax_leashed._reductions.steady import SteadyState
 from optax_leashed._saved import fields, read_like
 
 
@@ -36,6 +41,29 @@ def _from_lag(fresh: AverageState | PullState, saved: Any, where: str) -> Any:
     return new._replace(allowance=jnp.zeros_like(new.allowance) + allowance)
 
 
+class _OldAudit(NamedTuple):
+    """In release 0.2."""
+
+    expected_params: Tree
+    interpolation: jax.Array
+    lapses: jax.Array
+
+
+def _from_old_audit(fresh: BatchState, new: Audit, saved: Any, where: str) -> BatchState:
+    model: Any = _OldAudit(new.expected_params, new.interpolation, new.lapses)
+    state = read_like(fresh._replace(audit=model), saved, where, _read)
+    # Nothing says how far the last update was rounded, so the next step is taken on trust.
+    leeway = jax.tree.map(lambda leaf: leaf + jnp.finfo(leaf.dtype).max, new.leeway)
+    start = optax.tree.sub(state.iterate, state.point())
+    return state._replace(audit=new._replace(start=start, leeway=leeway, **state.audit._asdict()))
+
+
+def _has_fixed_wealth(fresh: Any, saved: Any) -> bool:
+    if isinstance(fresh, TrackedState):
+        return _has_fixed_wealth(fresh.inner, fields(saved).get("inner"))
+    return isinstance(fresh, SteadyState) and "lull" not in fields(saved)
+
+
 def _read_factor(fresh: Any, saved: Any, where: str) -> Any:
     """A factor of `dimension_free` is given its own point in place of the params."""
     point = _read(fresh, saved, where).point()
@@ -53,6 +81,11 @@ def _read_factor(fresh: Any, saved: Any, where: str) -> Any:
 def _read(fresh: Any, saved: Any, where: str) -> Any:
     if isinstance(fresh, AverageState | PullState) and fields(saved).keys() <= {*_LagState._fields}:
         return _from_lag(fresh, saved, where)
+    is_audited = isinstance(fresh, BatchState) and fresh.audit is not None
+    if is_audited and fields(fields(saved).get("audit")).keys() == {*_OldAudit._fields}:
+        return _from_old_audit(fresh, fresh.audit, saved, where)
+    if _has_fixed_wealth(fresh, saved):
+        return from_fixed_wealth(read_like(fixed_layout(fresh), saved, where, _read), fresh)
     is_product = isinstance(fresh, DimensionFreeState)
     return read_like(fresh, saved, where, _read_factor if is_product else _read)
 

@@ -340,3 +340,26 @@ def test_each_group_of_a_partition_gets_its_own_average():
     tx = optax.partition(groups | {"c": optax.sgd(1.0)}, {name: name for name in "abc"})
     run = ol.play(tx, dict.fromkeys("abc", -jnp.ones(3)))
     assert ol.eval_params(run.state, run.params) == pytest.approx({"a": 1, "b": 2, "c": 3})
+
+
+@pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16])
+@pytest.mark.parametrize("build", [ol.leashed_cocob, ol.leashed_adam])
+def test_the_params_land_even_if_the_last_step_is_skipped(build, dtype):
+    def gradient(t, w):
+        noise = jax.random.normal(jax.random.key(t), (50,))
+        return jnp.where(t == 199, jnp.nan, w - TARGET + noise).astype(dtype)
+
+    run = ol.play(build(total_steps=200), gradient, start=jnp.ones(50, dtype), steps=200)
+    average = ol.eval_params(run.state, run.params)
+    assert jnp.abs(run.iterates[-1] - average).max() > 0.02
+    chex.assert_trees_all_close(run.params, average, atol=float(jnp.finfo(dtype).eps))
+
+
+@pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16])
+@pytest.mark.parametrize("steps", [1, 20, 300])
+@pytest.mark.parametrize("name", ["leashed_cocob", "online_to_batch"])
+def test_weights_loaded_beside_a_state_that_has_run_come_back_as_they_are(name, steps, dtype):
+    params, state, _ = train(AVERAGING[name], steps, start=jnp.ones(50, dtype))
+    loaded = (2 * TARGET).astype(dtype)
+    np.testing.assert_array_equal(jax.jit(ol.eval_params)(state, loaded), loaded)
+    np.testing.assert_array_equal(ol.eval_params(state, params), state.inner.average.astype(dtype))

@@ -55,24 +55,26 @@ RELEASED = PROVEN | {
 }
 # Every ready-made optimizer, in each layout that its state can have.
 PROVEN_0_2 = {name.replace("0.1", "0.2"): tx for name, tx in PROVEN.items()} | {
-    "0.2-leashed_cocob": ol.leashed_cocob(),
-    "0.2-leashed_cocob-tracked": ol.track_regret(ol.leashed_cocob(total_steps=80)),
-    "0.2-leashed_cocob-bfloat16": ol.leashed_cocob(),
     "0.2-online_to_batch": ol.online_to_batch(
         ol.leash(ol.tanh_betting(), k=0.5, lean=True), interpolation=1.0
     ),
 }
 RELEASED_0_2 = PROVEN_0_2 | {
-    "0.2-leashed_cocob-decay": ol.leashed_cocob(weight_decay=0.01),
     "0.2-leashed_adam": ol.leashed_adam(),
     "0.2-leashed_adam-no-momentum": ol.leashed_adam(momentum=False, b1=0.8),
     "0.2-leashed_adam-bfloat16": ol.leashed_adam(),
     "0.2-tune_scale": ol.tune_scale(optax.sgd(1.0, 0.9)),
     "0.2-chain": CHAIN,
 }
+FIXED_WEALTH = {
+    "0.2-leashed_cocob": ol.leashed_cocob(),
+    "0.2-leashed_cocob-tracked": ol.track_regret(ol.leashed_cocob(total_steps=80)),
+    "0.2-leashed_cocob-bfloat16": ol.leashed_cocob(),
+    "0.2-leashed_cocob-decay": ol.leashed_cocob(weight_decay=0.01),
+}
 SAME_LAYOUT |= RELEASED_0_2
 PROVEN |= PROVEN_0_2
-RELEASED |= RELEASED_0_2
+RELEASED |= RELEASED_0_2 | FIXED_WEALTH
 
 
 def load(name, target=None):
@@ -131,6 +133,9 @@ def test_without_upgrade_a_checkpoint_is_read_right_or_refused(name):
     if name in SAME_LAYOUT:
         restored = serialization.from_state_dict(fresh, saved["state"])
         chex.assert_trees_all_equal(restored, ol.upgrade(saved["state"], tx, saved["params"]))
+    elif name in FIXED_WEALTH:
+        with pytest.raises(ValueError, match=r"lull|leeway"):
+            serialization.from_state_dict(fresh, saved["state"])
     elif "orbax" in name:
         with pytest.raises(ValueError, match="lag"):
             load(name, saved | {"state": fresh})

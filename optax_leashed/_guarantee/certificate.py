@@ -59,11 +59,13 @@ def certificate(
         limit on it for these gradients. `excess_loss` is `regret` a step: on a convex loss, the
         uniform average of the iterates is at most that much worse than the comparator. With
         sampled gradients this holds in expectation, for a comparator fixed beforehand. If the
-        regret left the float range, all three are infinite.
+        regret left the float range, all three are infinite. So is `excess_loss` until a step has
+        been taken: a skipped one does not count.
 
         Under `online_to_batch`, w_t is the inner learner's point, the sum has weights whose mean
         is 1, and `excess_loss` speaks of `eval_params`. It and `bound` are infinite if anything
-        else moved the params, and after `total_steps`.
+        else moved the params, and after `total_steps`. All three include what rounding the params
+        and their average has cost.
 
     Examples:
         >>> tx = ol.track_regret(ol.leashed())
@@ -83,8 +85,9 @@ def certificate(
         raise ValueError(
             "This state has lost its bound: pass it through `upgrade(state, tx, params)`."
         )
-    if (batch := _conversion(state, tracked)) is not None:
-        params = batch.iterate
+    point, batch = tracked.point(), _conversion(state, tracked)
+    if batch is not None and batch.audit is not None:
+        params, point = batch.audit.start, optax.tree.zeros_like(point)
     blocks, bound = recipe.blocks(tracked.terms), recipe.bound(tracked.terms)
     total, ledger, scatter = tracked.gradient_sum.value, tracked.ledger, tracked.scatter
     is_exact = not recipe.truncates or has_one_first_hint(
@@ -103,7 +106,7 @@ def certificate(
         gap = optax.tree.sub(
             leaves_at(total, comparator, "comparator"), leaves_at(total, params, "params")
         )
-        offset = optax.tree.add(gap, tracked.point())
+        offset = optax.tree.add(gap, point)
         distance = blocks.norm(offset)
         gain = optax.tree.scale(-1, blocks.inner(total, offset))
         off_mean = scatter and GLOBAL.norm(optax.tree.sub(scatter.mean, offset))
@@ -133,11 +136,17 @@ def certificate(
 
     regret = GLOBAL.sum(optax.tree.add(ledger.loss, gain))
     promised = GLOBAL.sum(jax.tree.map(block_bound, distance, *ledger, *figures.values()))
+    steps = total_weight = jnp.maximum(tracked.steps, 1).astype(regret.dtype)
+    if batch is not None and batch.audit is not None:
+        regret, promised = regret + batch.audit.slip, promised + jnp.abs(batch.audit.slip)
+        total_weight, has_lapsed = jnp.maximum(batch.weights.total, 1), batch.audit.lapses > 0
+    else:
+        has_lapsed = jnp.array(False)
     # With no leash, a lucky run's bets outgrow any float. Then nothing is known, or promised.
     regret, promised = (jnp.where(jnp.isfinite(regret), x, jnp.inf) for x in (regret, promised))
-    steps = jnp.maximum(tracked.steps, 1).astype(regret.dtype)
-    if batch is None or batch.audit is None:
-        return Certificate(regret, promised, regret / steps)
-    total_weight, is_void = jnp.maximum(batch.weights.total, 1), batch.audit.lapses > 0
-    excess, most = (jnp.where(is_void, jnp.inf, x / total_weight) for x in (regret, promised))
-    return Certificate(regret / total_weight * steps, most * steps, excess)
+    mean_weight = total_weight / steps
+    return Certificate(
+        regret / mean_weight,
+        jnp.where(has_lapsed, jnp.inf, promised / mean_weight),
+        jnp.where(has_lapsed | (tracked.steps == 0), jnp.inf, regret / total_weight),
+    )

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_leashed._learners.tanh_betting import TanhState
+from optax_leashed._learners.earned_betting import EarnedState
 from optax_leashed._numerics.scalars import least_positive
 from optax_leashed._numerics.trees import Tree, broadcast, same_layout
 from optax_leashed._part import Feedback, Part
 from optax_leashed._reductions.constrain import ConstrainState
 from optax_leashed._reductions.dimension_free import DimensionFreeState
 from optax_leashed._reductions.hints import HintState
-from optax_leashed._reductions.lean_leash import LeanLeashState
+from optax_leashed._reductions.lean_leash import Bettors, LeanLeashState
 from optax_leashed._reductions.leash import LeashState
 from optax_leashed._reductions.steady import SteadyState
 from optax_leashed._states import nested_states
@@ -40,12 +40,17 @@ def has_one_first_hint(state: Any, hints: Tree, needs_hints: bool) -> bool:
 
 def witnessed(state: Any, hints: Tree) -> dict[str, Tree]:
     """What the last state says exactly, where it holds one tanh bettor a block."""
-    bettors = nested_states(state, TanhState)
+    bettors = nested_states(state, Bettors)
     if len(bettors) != 1 or not _has_shapes(bettors[0].hint, hints):
         return {}
-    figures = {name: getattr(bettors[0], name) for name in ("hint", "drift", "norms")}
-    cuts = sum(steady.cuts for steady in nested_states(state, SteadyState))
-    return figures | {"cuts": broadcast(cuts, hints)}
+    (held,) = bettors
+    figures = {"hint": held.hint, "drift": held.drift, "norms": held.norms}
+    if isinstance(held, EarnedState) and held.books is not None:
+        (steady,) = nested_states(state, SteadyState)
+        figures |= {"cuts": broadcast(steady.cuts, hints), "wealth": broadcast(held.wealth, hints)}
+        figures |= {"norms": held.sizes(), "winnings": held.winnings, "won": held.books.won}
+        figures |= {"whole_drift": held.books.drift}
+    return figures
 
 
 def _least_by_block(hints: Tree, feedback: Feedback) -> Tree:

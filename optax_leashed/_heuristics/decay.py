@@ -8,14 +8,14 @@ import optax
 from jax.typing import ArrayLike
 
 from optax_leashed._learners.foreign import as_part
-from optax_leashed._numerics.scalars import like
+from optax_leashed._numerics.scalars import like, ratio
 from optax_leashed._numerics.trees import Tree
 from optax_leashed._part import Feedback, NoProof, reduction
 from optax_leashed._reductions.steady import SteadyState
 
 
 def decayed(
-    steady_leash: optax.GradientTransformation, weight_decay: ArrayLike, mask: Any, power: ArrayLike
+    steady_leash: optax.GradientTransformation, weight_decay: ArrayLike, mask: Any
 ) -> optax.GradientTransformationExtraArgs:
     """Adds weight_decay * param to each gradient, in units of that gradient's mean size.
 
@@ -28,14 +28,13 @@ def decayed(
         bettor, params = state.inner.inner, feedback.params
         decay = optax.add_decayed_weights(like(weight_decay, bettor.alpha), mask)
         pulls = decay.update(optax.tree.zeros_like(params), decay.init(params), params)[0]
-        # The last weight over the sum of them all.
-        share = (like(power, bettor.alpha) + 1) / (like(bettor.steps, bettor.alpha) + 1)
+        share = ratio(1, bettor.rounds)
 
         def add(grad: jax.Array, pull: jax.Array, norms: jax.Array, hint: jax.Array) -> jax.Array:
             # A pull above 1 would feed on the sizes that it raises.
             return grad + jnp.clip(like(pull, grad), -1, 1) * (like(share, grad) * norms) * hint
 
-        grads = jax.tree.map(add, feedback.grads, pulls, bettor.norms, bettor.hint)
+        grads = jax.tree.map(add, feedback.grads, pulls, bettor.sizes(), bettor.hint)
         return part.step(state, feedback.but(grads=grads))
 
     gap = NoProof("`weight_decay` is a heuristic; a penalty in the loss would keep the proof")

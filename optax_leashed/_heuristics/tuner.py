@@ -30,6 +30,7 @@ from optax_leashed._numerics.scalars import like, ratio
 from optax_leashed._numerics.trees import Tree, counter
 from optax_leashed._part import Feedback, NoProof, Part, Traits, required_params, transformation
 from optax_leashed._part.fine_params import at_fine_params, with_fine_params
+from optax_leashed._reductions.landing import landing
 
 RULE = Rule()
 _AS_IT_IS = Finish()
@@ -153,6 +154,11 @@ def tuner(
             params = finite_part(params)
         return at_fine_params(wide_step, state, feedback.but(params=params))
 
-    traits = Traits(lacks_point=True, average_power=AVERAGE_POWER, fit_to_dtypes=with_fine_params)
+    traits = Traits(
+        lacks_point=True,
+        average_power=AVERAGE_POWER,
+        fit_to_dtypes=with_fine_params,
+        if_skipped=landing(total_steps),
+    )
     gap = NoProof("`tune_scale` is a heuristic")
     return transformation(Part(f"tune_scale({base.name})", init, step, gap, _traits=traits))

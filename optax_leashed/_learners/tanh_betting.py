@@ -9,10 +9,9 @@ import optax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from optax_leashed._learners.instalments import Account, Plan
 from optax_leashed._numerics.arguments import check_range
-from optax_leashed._numerics.blocks import COORDINATES, GLOBAL, LEAVES
-from optax_leashed._numerics.compiler import after, in_place, settled, unshared, written_out
+from optax_leashed._numerics.blocks import COORDINATES, GLOBAL
+from optax_leashed._numerics.compiler import after, in_place, unshared, written_out
 from optax_leashed._numerics.rounding import dither, dithered_add
 from optax_leashed._numerics.scalars import clamped, larger, like, smaller
 from optax_leashed._numerics.trees import (
@@ -46,25 +45,43 @@ class TanhState(NamedTuple):
     norms: Tree  # A / h
     alpha: jax.Array  # as it was when the point was played
     steps: jax.Array
-    account: Account | None  # None if the wealth is all there from the start
+    account: None = None  # part of the released layout
 
     def point(self) -> Tree:
         trees = self.wealth, self.drift, self.norms
-        return jax.tree.map(lambda *leaves: _bet(*leaves, self.alpha), *trees)
+        return jax.tree.map(lambda *leaves: bet(*leaves, self.alpha), *trees)
 
     def diagnostics(self) -> dict[str, jax.Array]:
         return {"hint": largest_entry(self.hint), "wealth": GLOBAL.sum(self.wealth)}
 
 
 @jax.jit
-def _bet(wealth: jax.Array, drift: jax.Array, norms: jax.Array, alpha: jax.Array) -> jax.Array:
+def bet(wealth: jax.Array, drift: jax.Array, norms: jax.Array, alpha: jax.Array) -> jax.Array:
     padded = norms + like(alpha, norms)
     return written_out(wealth * jnp.tanh(drift / padded), padded)
 
 
 def capped(value: jax.Array) -> jax.Array:
     """A hint or a wealth, far enough under the largest float to have a reciprocal."""
-    return smaller(float(jnp.finfo(value.dtype).max) / 8, value)
+    # With `smaller`, XLA would write the hints of `earned_betting` to a temporary.
+    return jnp.minimum(float(jnp.finfo(value.dtype).max) / 8, value)
+
+
+def floor_terms(
+    norms: jax.Array, initial_wealth: ArrayLike, alpha: ArrayLike
+) -> tuple[jax.Array, jax.Array]:
+    """b and ln a. In units of the hint, the wealth is at least a exp(S^2 / 2b)."""
+    return norms + (alpha - 1), jnp.log(initial_wealth) - jnp.log1p(norms / (alpha - 1)) / 2
+
+
+def most_gain(r: jax.Array, b: jax.Array, log_a: jax.Array) -> jax.Array:
+    """The most of r |S| less that floor, for any S."""
+    return r * jnp.sqrt(b * jax.nn.softplus(jnp.log(b) + 2 * (jnp.log(r) - log_a)))
+
+
+def witnessed_gain(r: jax.Array, drift: jax.Array, floor: jax.Array) -> jax.Array:
+    """r |S| less the floor, with room for rounding."""
+    return r * ((1 + _ROUNDING) * jnp.abs(drift) + 1) - floor / 2
 
 
 def _theorem(
@@ -80,13 +97,11 @@ def _theorem(
     if initial_hint is not None:
         facts = with_first_hint(facts, initial_hint)
     run = facts._witnessed or {"hint": facts.hint, "norms": facts.norms}
-    b = run["norms"] + (alpha - 1)
-    log_a = jnp.log(first_share * initial_wealth) - jnp.log1p(run["norms"] / (alpha - 1)) / 2
-    gain = r * jnp.sqrt(b * jax.nn.softplus(jnp.log(b) + 2 * (jnp.log(r) - log_a)))  # for any S
+    b, log_a = floor_terms(run["norms"], first_share * initial_wealth, alpha)
+    gain = most_gain(r, b, log_a)
     if facts._witnessed:
-        drift = jnp.abs(run["drift"])
-        floor = jnp.exp(log_a + drift**2 / (2 * b))
-        gain = jnp.minimum(gain, r * ((1 + _ROUNDING) * drift + 1) - jnp.minimum(floor, gain) / 2)
+        floor = jnp.minimum(jnp.exp(log_a + run["drift"] ** 2 / (2 * b)), gain)
+        gain = jnp.minimum(gain, witnessed_gain(r, run["drift"], floor))
     return run["hint"] * (initial_wealth + gain)
 
 
@@ -111,10 +126,9 @@ def _play_round(
     next_hint: jax.Array,
     grad: jax.Array,
     size: jax.Array,
-    bet: jax.Array,
-    paid: jax.Array,
-    payment: jax.Array,
+    point: jax.Array,
     *,
+    paid: ArrayLike,
     shift: jax.Array,
 ) -> _Bettors:
     rise, least = next_hint - hint, float(jnp.finfo(hint.dtype).tiny)
@@ -126,13 +140,13 @@ def _play_round(
         nudged = dithered_add(total, term - total * lost, shift)
         return jnp.where(lost > 0.5, total * (hint * unit) + term, nudged)
 
-    income = paid * (rise * for_wealth) + payment - grad * for_wealth * bet
+    income = like(paid, hint) * (rise * for_wealth) - grad * for_wealth * point
     return _Bettors(
         hint=next_hint,
         # With no leash, a lucky run outgrows any float. The wealth saturates, and so stays finite.
         wealth=capped(add(old.wealth, income, for_wealth)),
         drift=add(old.drift, -grad * for_drift, for_drift),
-        norms=add(old.norms, after(size * for_norms, bet), for_norms),
+        norms=add(old.norms, after(size * for_norms, point), for_norms),
     )
 
 
@@ -165,22 +179,6 @@ def tanh_betting(
         >>> print(run.iterates.round(2))
         [0.   0.32 0.61 1.04]
     """
-    return tanh_bettor(initial_wealth, alpha, initial_hint)
-
-
-def tanh_bettor(
-    initial_wealth: ArrayLike,
-    alpha: ArrayLike,
-    initial_hint: ArrayLike | None = None,
-    plan: Plan | None = None,
-    *,
-    trusts_hints: bool = False,
-) -> optax.GradientTransformationExtraArgs:
-    """`tanh_betting`, whose wealth may come by a `plan`.
-
-    If it `trusts_hints`, `hint` replaces its own, and must bound the gradient and be at most
-    `next_hint`, which must be `capped`.
-    """
     initial_wealth = check_range("initial_wealth", initial_wealth, above=0)
     alpha = check_range("alpha", alpha, above=1)
     if initial_hint is not None:
@@ -188,30 +186,22 @@ def tanh_bettor(
 
     def init(params: Tree) -> TanhState:
         zeros = _Bettors(*(COORDINATES.zeros(params) for _ in _Bettors._fields))
-        if plan is None:
-            wealth = jax.tree.map(lambda leaf: leaf + like(initial_wealth, leaf), zeros.wealth)
-            zeros = zeros._replace(wealth=wealth)
-        account = plan and plan.open(params)
-        return TanhState(*zeros, jnp.array(alpha, widest_dtype(params)), counter(), account)
+        wealth = jax.tree.map(lambda leaf: leaf + like(initial_wealth, leaf), zeros.wealth)
+        first = zeros._replace(wealth=wealth)
+        return TanhState(*first, jnp.array(alpha, widest_dtype(params)), counter())
 
     def step(state: TanhState, feedback: Feedback) -> tuple[Tree, TanhState]:
-        steps, account = optax.safe_increment(state.steps), state.account
-        money = [broadcast(amount, state.hint) for amount in (initial_wealth, 0.0)]
-        if plan is not None and account is not None:
-            before, account = account.paid, plan.pay(account, steps, feedback)
-            sums = settled([like(initial_wealth, s) * s for s in (before, account.paid - before)])
-            money = [LEAVES.spread(amounts, state.hint) for amounts in sums]
+        steps = optax.safe_increment(state.steps)
         first = next(h for h in (initial_hint, feedback.hint, feedback.next_hint) if h is not None)
         hints = broadcast(first, state.hint), broadcast(feedback.next_hint, state.hint)
         given = _Given(*hints, feedback.grads, feedback.size)
-        if not trusts_hints:
-            given = map_fields(_within_hints, given, state.hint)
         bettors = map_fields(
-            functools.partial(_play_round, shift=dither(steps)),
+            functools.partial(_play_round, paid=initial_wealth, shift=dither(steps)),
             _Bettors(*state[:4]),
-            *(*given, state.point(), *money),
+            *map_fields(_within_hints, given, state.hint),
+            state.point(),
         )
-        new = in_place(TanhState(*bettors, like(alpha, state.alpha), steps, account), state)
+        new = in_place(TanhState(*bettors, like(alpha, state.alpha), steps), state)
         return optax.tree.sub(new.point(), state.point()), new
 
     theorem = Partial(
@@ -219,7 +209,7 @@ def tanh_bettor(
         initial_wealth=initial_wealth,
         alpha=alpha,
         initial_hint=initial_hint,
-        first_share=1.0 if plan is None else plan.first_share,
+        first_share=1.0,  # a tracked state's layout has it
     )
     bound = proof("tanh_betting", theorem, needs_hints=True)
     traits = Traits(is_unbounded=True, initial_hint=initial_hint)

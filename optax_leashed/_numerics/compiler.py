@@ -13,7 +13,7 @@ import optax
 from jax.typing import ArrayLike
 
 from optax_leashed._numerics.devices import branch
-from optax_leashed._numerics.scalars import like, smaller
+from optax_leashed._numerics.scalars import like, ratio, smaller
 from optax_leashed._numerics.trees import Tree
 
 _CROWD = 32
@@ -68,9 +68,9 @@ def _is_for_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def after(value: jax.Array, read: jax.Array) -> jax.Array:
-    """`value`, once the finite `read` is known, so that what that came from can be overwritten."""
-    return value + 0 * read
+def after(value: jax.Array, *reads: jax.Array) -> jax.Array:
+    """`value`, once the finite `reads` are known, so that their inputs can be overwritten."""
+    return sum((0 * read for read in reads), value)
 
 
 def unshared(tree: Tree, users: int) -> tuple[Tree, ...]:
@@ -93,6 +93,15 @@ def written_out(value: jax.Array, above_one: jax.Array) -> jax.Array:
     negations give it a single reader, so that it stays inside a loop that alone needs it.
     """
     return -(-value / smaller(1, above_one)) if _is_for_cpu() else value
+
+
+@jax.custom_jvp
+def summable_root(value: jax.Array) -> jax.Array:
+    """`root` of the size. XLA would write that to a temporary before it summed it."""
+    return jnp.sqrt(jnp.abs(value))
+
+
+summable_root.defjvps(lambda tangent, result, _: ratio(tangent / 2, result))
 
 
 def settled(scalars: Tree) -> Tree:

@@ -76,12 +76,13 @@ def transformation(part: Part) -> Learner:
             axes=axes,
             extra_args=extra_args,
             _blocks=part.blocks,
-            _outer_params=params,
             _leaf_norms=None,
         )
         with skipping_unless(finite):
             increment, inner = part.step(state.inner, feedback)
             increment, inner = or_zeros(increment), in_place(inner, state.inner)
+        if (if_skipped := part._traits.if_skipped) is not None:
+            increment = optax.tree.where(finite, increment, if_skipped(inner, feedback))
         new = LearnerState(count_if(~finite, state.skipped_steps), inner)
         return narrow(only_where(updates, increment), updates), new
 

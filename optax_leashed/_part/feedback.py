@@ -38,9 +38,11 @@ class Feedback:
     axes: Axes
     extra_args: Mapping[str, Any]
     _blocks: Blocks  # those of `size`
-    # A branch would need a copy of any array that a part has changed. These go by the originals.
-    _outer_params: Tree | None  # above `online_to_batch`; in the first step, the same as `params`
-    _leaf_norms: Callable[[], jax.Array] | None  # of `grads`
+    # A branch would need a copy of gradients that a part has changed. This goes by the originals.
+    _leaf_norms: Callable[[], jax.Array] | None
+    _outer_params: Tree | None = None  # under `online_to_batch`: the real params
+    _average: Tree | None = None  # and their average
+    _scale: jax.Array | None = None  # about the largest gradient's norm, where a part knows it
 
     def but(self, **changes: Any) -> "Feedback":
         """A changed copy. Given `grads` and no `size`, it measures the new size."""

@@ -26,6 +26,8 @@ class Traits(NamedTuple):
     average_power: ArrayLike | None = None
     # Given the new state and the params' dtypes, which `init` sees only widened.
     fit_to_dtypes: Callable[[Any, Tree], Any] | None = None
+    # Given the state and the feedback of a step that is skipped: its increment, if not 0.
+    if_skipped: Callable[[Any, Feedback], Tree] | None = None
     # For a part whose guarantee is its inner part's regret: itself, with that part wrapped.
     with_inner: Callable[[Callable[[Any], Any]], Any] | None = None
 

@@ -54,7 +54,7 @@ def _joint_traits(parts: Sequence[Part]) -> Traits:
     traits = Traits(*map(joint, zip(*(part._traits for part in parts), strict=True)))
     leader = next((part for part in parts if part.needs_hints), parts[0])
     hint = leader._traits.initial_hint
-    return traits._replace(initial_hint=hint, fit_to_dtypes=None, with_inner=None)
+    return traits._replace(initial_hint=hint, fit_to_dtypes=None, if_skipped=None, with_inner=None)
 
 
 def reduction(

@@ -1,7 +1,5 @@
 """What `online_to_batch` does when something else moves the params. Otherwise none of it acts."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import optax
@@ -11,7 +9,7 @@ from optax_leashed._numerics.compiler import unshared
 from optax_leashed._numerics.devices import Axes, rarely
 from optax_leashed._numerics.rounding import finite_part
 from optax_leashed._numerics.scalars import clamped, larger, like, ratio, root, smaller
-from optax_leashed._numerics.trees import Tree, count_if, largest_entry
+from optax_leashed._numerics.trees import Tree, largest_entry
 from optax_leashed._part import Feedback
 
 
@@ -65,25 +63,3 @@ def less_slack(increment: Tree, iterate: Tree, point: Tree, extent: jax.Array) -
     out there would throw the params as far. That shows as a start which no param had.
     """
     return jax.tree.map(lambda *leaves: _taken_up(*leaves, extent), increment, iterate, point)
-
-
-class Audit(NamedTuple):
-    """Kept for a tracked run, whose certificate holds only if it went as the theorem says."""
-
-    expected_params: Tree
-    interpolation: jax.Array
-    lapses: jax.Array
-
-    def after(self, has_lapsed: jax.Array, interpolation: jax.Array, params: Tree) -> "Audit":
-        has_lapsed |= interpolation != self.interpolation
-        return Audit(params, self.interpolation, count_if(has_lapsed, self.lapses))
-
-    def has_strayed(self, feedback: Feedback, average: Tree) -> jax.Array:
-        def beyond_rounding(
-            param: jax.Array, expected: jax.Array, mean: jax.Array, dtype: jnp.dtype
-        ) -> jax.Array:
-            tolerance = 4 * float(jnp.finfo(dtype).eps) * (jnp.abs(expected) + jnp.abs(mean))
-            return like(jnp.abs(param - expected) > tolerance, param)
-
-        trees = finite_part(feedback.params), self.expected_params, average, feedback.param_dtypes
-        return GLOBAL.sum(jax.tree.map(beyond_rounding, *trees), feedback.axes) > 0

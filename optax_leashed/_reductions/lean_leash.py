@@ -8,15 +8,19 @@ import optax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from optax_leashed._learners.earned_betting import EarnedState
 from optax_leashed._learners.tanh_betting import TanhState, capped
 from optax_leashed._numerics.blocks import COORDINATES, GLOBAL
-from optax_leashed._numerics.compiler import in_place, power
+from optax_leashed._numerics.compiler import power
 from optax_leashed._numerics.scalars import clamped, larger, like, ratio, smaller
 from optax_leashed._numerics.trees import Tree, counter, largest_entry
 from optax_leashed._part import Bound, Facts, Feedback, Part, reduction, with_traits
 from optax_leashed._part.facts import with_first_hint
 from optax_leashed._part.proof import keeps_private_facts
 from optax_leashed._reductions.hints import leashed_regret
+
+# These keep the hints themselves.
+Bettors = TanhState | EarnedState
 
 
 class LeanLeashState(NamedTuple):
@@ -27,7 +31,7 @@ class LeanLeashState(NamedTuple):
 
     @property
     def largest_gradient(self) -> Tree:
-        return self.inner.hint if isinstance(self.inner, TanhState) else self.hint
+        return self.inner.hint if isinstance(self.inner, Bettors) else self.hint
 
     def point(self) -> Tree:
         return jax.tree.map(
@@ -86,7 +90,7 @@ def lean_leash(
 
     def init(params: Tree) -> LeanLeashState:
         inner = part.init(params)
-        hint = None if isinstance(inner, TanhState) else COORDINATES.zeros(params)
+        hint = None if isinstance(inner, Bettors) else COORDINATES.zeros(params)
         return LeanLeashState(hint, GLOBAL.zeros(params), counter(), inner)
 
     def or_first(last: jax.Array) -> jax.Array:
@@ -98,7 +102,7 @@ def lean_leash(
         next_hint = jax.tree.map(larger, last, size)
         if takes_hints:
             next_hint = jax.tree.map(larger, feedback.next_hint, next_hint)
-            next_hint = in_place(jax.tree.map(capped, next_hint), state.largest_gradient)
+            next_hint = jax.tree.map(capped, next_hint)
         hint = jax.tree.map(lambda h, first: jnp.where(h > 0, h, first), last, next_hint)
         trees = feedback.grads, hint, state.inner.point()
         surrogate = feedback.but(
@@ -110,7 +114,7 @@ def lean_leash(
         _, inner = part.step(state.inner, surrogate)
         steps = optax.safe_increment(state.steps)
         radius = like(k, state.radius) * power(like(steps, state.radius), p)
-        kept_hint = None if isinstance(inner, TanhState) else next_hint
+        kept_hint = None if isinstance(inner, Bettors) else next_hint
         new = LeanLeashState(kept_hint, radius, steps, inner)
         return optax.tree.sub(new.point(), state.point()), new
 

@@ -14,10 +14,12 @@ from optax_leashed._numerics.blocks import GLOBAL
 from optax_leashed._numerics.compiler import in_place, or_zeros, unshared
 from optax_leashed._numerics.rounding import dither, dithered_add, finite_part, towards
 from optax_leashed._numerics.scalars import like, ratio
-from optax_leashed._numerics.trees import Tree, count_if, counter, real_dtypes, widest_dtype
+from optax_leashed._numerics.trees import Tree, counter, real_dtypes, widest_dtype
 from optax_leashed._part import Feedback, reduction, required_params, with_traits
 from optax_leashed._part.fine_params import at_fine_params, with_fine_params
 from optax_leashed._reductions import interference
+from optax_leashed._reductions.audit import Audit
+from optax_leashed._reductions.landing import landing
 from optax_leashed._reductions.weights import Weights, weighted, weighted_bound
 
 # Nearer the average than this, the params keep too few of the iterate's digits to give it back.
@@ -31,7 +33,7 @@ class BatchState(NamedTuple):
     weights: Weights
     allowance: jax.Array  # the most of |params - average|**2 that our own updates explain
     extent: jax.Array  # the largest entry of the first params
-    audit: interference.Audit | None  # None unless tracked
+    audit: Audit | None  # None unless tracked
     late_steps: jax.Array  # from `total_steps` on
     steps: jax.Array
     inner: Any
@@ -96,7 +98,8 @@ def online_to_batch(
         interpolation: In [0, 1]. It acts as momentum. 1 is Cutkosky's anytime conversion (2019).
         total_steps: For when the state will be dropped. This call to `update`, counted from 1,
             takes the params to `eval_params`. Later ones take short steps from there, so it is
-            safe to run on, but they are outside the proof.
+            safe to run on, but they are outside the proof. Under a larger `total_steps`, a run
+            that has ended takes full steps again.
 
     Examples:
         >>> tx = ol.track_regret(ol.online_to_batch(ol.leashed()))
@@ -117,7 +120,6 @@ def online_to_batch(
 
     def init(params: Tree) -> BatchState:
         dtype = widest_dtype(params)
-        audit = interference.Audit(finite_part(params), jnp.array(interpolation, dtype), counter())
         return BatchState(
             average=finite_part(params),
             iterate=None if is_implied and not traits.is_tracked else finite_part(params),
@@ -125,7 +127,9 @@ def online_to_batch(
             weights=Weights.first(dtype),
             allowance=GLOBAL.zeros(params),
             extent=GLOBAL.zeros(params),
-            audit=audit if traits.is_tracked else None,
+            audit=Audit.first(params, jnp.array(interpolation, dtype))
+            if traits.is_tracked
+            else None,
             late_steps=counter(),
             steps=counter(),
             inner=part.init(params),
@@ -133,8 +137,11 @@ def online_to_batch(
 
     def wide_step(state: BatchState, feedback: Feedback) -> tuple[Tree, BatchState]:
         params, b = finite_part(feedback.params), like(interpolation, state.allowance)
-        is_first, is_late = state.steps == 0, state.late_steps > 0
-        steps = optax.safe_increment(state.steps)
+        is_first, steps = state.steps == 0, optax.safe_increment(state.steps)
+        is_due = jnp.array(False)
+        if total_steps is not None:
+            is_due = steps + feedback.skipped_steps >= like(total_steps, steps)
+        is_late = is_due & (state.late_steps > 0)
         weights = state.weights.after(steps, power)
         average, spare = _averaged(state, feedback, b)
         lead = _lead(state, params, average, b, is_implied)
@@ -142,29 +149,33 @@ def online_to_batch(
 
         given, is_clipped = weighted(feedback, part, state.weights.coming, weights.coming)
         given = given.but(params=iterate, param_dtypes=real_dtypes(iterate))
-        given = given.but(_outer_params=feedback.params)
+        given = given.but(_outer_params=feedback.params, _average=average)
         increment, inner_state = part.step(state.inner, given)
         extent = interference.start_extent(state.extent, is_first, feedback)
         if not (traits.lacks_point or traits.is_constrained):
             limit = jnp.where(is_late, jnp.inf, extent)
             increment = interference.less_slack(increment, iterate, state.point(), limit)
 
-        is_due = jnp.array(False)
         if total_steps is not None:
-            is_due = steps + feedback.skipped_steps >= like(total_steps, steps)
             increment = GLOBAL.scale(jnp.where(is_late, jnp.sqrt(weights.share()), 1), increment)
         pull = b * weights.share()
         updates = optax.tree.add(GLOBAL.scale(1 - b + pull, increment), GLOBAL.scale(pull, lead))
         shift = dither(steps)
         updates = jax.tree.map(lambda y, u: dithered_add(y, u, shift) - y, params, updates)
-        landing = optax.tree.sub(average, params)
-        updates = or_zeros(optax.tree.where(is_due & ~is_late, landing, updates))
+        to_average = optax.tree.sub(average, params)
+        updates = or_zeros(optax.tree.where(is_due & ~is_late, to_average, updates))
         reached = optax.tree.add(feedback.params, updates)
 
         audit = state.audit
         if audit is not None:
-            has_lapsed = is_clipped | is_late | (~is_first & audit.has_strayed(feedback, average))
-            audit = audit.after(has_lapsed, b, finite_part(reached))
+            has_strayed = (state.late_steps > 0) | (~is_first & audit.has_strayed(feedback))
+            start = optax.tree.sub(iterate, state.point())
+            audit = audit._replace(start=optax.tree.where(is_first, start, audit.start))
+            means = optax.tree.where(is_first, average, state.average), average
+            audit = audit.slipped(
+                given.grads, state.point(), means, state.weights.share(), feedback
+            )
+            audit = audit.expecting(updates, average, feedback).lapsed(is_clipped | has_strayed, b)
         return updates, state._replace(
             average=average,
             iterate=None if state.iterate is None else optax.tree.add(iterate, increment),
@@ -172,7 +183,7 @@ def online_to_batch(
             allowance=spare + interference.finite_squared_gap(reached, average, feedback.axes),
             extent=extent,
             audit=audit,
-            late_steps=count_if(is_due, state.late_steps),
+            late_steps=jnp.where(is_due, optax.safe_increment(state.late_steps), 0),
             steps=steps,
             inner=inner_state,
         )
@@ -188,6 +199,7 @@ def online_to_batch(
         lacks_point=True,
         average_power=power,
         fit_to_dtypes=with_fine_params,
+        if_skipped=landing(total_steps),
         with_inner=lambda wrap: online_to_batch(
             wrap(inner), interpolation=interpolation, **options
         ),

@@ -111,3 +111,42 @@ def test_a_high_power_overflows_nothing():
     run = train(ol.track_regret(CONVERTED["parts"]), 100_000)
     excess = ol.certificate(run.state, comparator=TARGET).excess_loss
     assert loss(ol.eval_params(run.state, run.params)) <= excess < 0.1
+
+
+@pytest.mark.parametrize("tx", [ol.leashed_cocob(), ol.with_averaging(ol.leashed())])
+def test_a_run_whose_every_step_is_skipped_has_no_certificate(tx):
+    gradient = jax.grad(lambda w: jnp.sum((w - TARGET) ** 2) + 0.1 * jnp.linalg.norm(w))
+    run = ol.play(ol.track_regret(tx), lambda t, w: gradient(w), start=jnp.zeros(3), steps=50)
+    assert ol.diagnostics(run.state)["skipped_steps"] == 50
+    assert ol.certificate(run.state, comparator=TARGET, params=run.params).excess_loss == jnp.inf
+
+
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
+@pytest.mark.parametrize("stage", [optax.set_to_zero(), optax.scale(0.5)], ids=["zero", "half"])
+def test_a_later_stage_is_noticed_in_half_precision(stage, dtype):
+    run = train(optax.chain(TRACKED, stage), 200, START.astype(dtype))
+    found = ol.certificate(run.state, comparator=TARGET)
+    assert found.bound == found.excess_loss == jnp.inf
+
+
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
+def test_rounding_near_zero_is_not_taken_for_a_later_stage(dtype):
+    def gradient(t, w):
+        return w + jax.random.normal(jax.random.key(t), w.shape, dtype)
+
+    run = ol.play(TRACKED, gradient, start=jnp.linspace(-1, 1, 201, dtype=dtype), steps=1_000)
+    assert ol.certificate(run.state, radius=1.0).bound < jnp.inf
+
+
+@pytest.mark.parametrize("name", ["leashed_cocob", "leashed", "parts"])
+@pytest.mark.parametrize("steps", [100, 1_000, 10_000])
+def test_rounding_far_from_zero_never_takes_the_certificate_under_the_truth(name, steps):
+    def excess_and_truth(start, away):
+        tx, target = ol.track_regret(CONVERTED[name]), start + away
+        run = ol.play(tx, lambda t, w: w - target, start=start, steps=steps)
+        found = ol.certificate(run.state, comparator=target)
+        return *found, (ol.eval_params(run.state, run.params) - target) ** 2 / 2
+
+    starts, aways = np.meshgrid([1, 30, 1e3, 1e4, 3e4, 1e5, 1e6], [-3, -0.7, 0.1, 1, 3, 50])
+    regret, bound, excess, truth = jax.vmap(excess_and_truth)(starts.ravel(), aways.ravel())
+    assert np.all(truth <= excess) and np.all(regret <= bound) and np.all(bound < np.inf)

@@ -84,8 +84,8 @@ def test_the_code_for_accelerators_takes_the_same_steps(name, monkeypatch, reque
     subject = SUBJECTS[name]
     expected, _ = run_subject(subject, gradients())
     monkeypatch.setattr(compiler, "_is_for_cpu", lambda: False)
-    tanh_betting._bet.clear_cache()
-    request.addfinalizer(tanh_betting._bet.clear_cache)
+    tanh_betting.bet.clear_cache()
+    request.addfinalizer(tanh_betting.bet.clear_cache)
     assert_same_path(run(subject.build(), start(), gradients())[0], expected)
 
 

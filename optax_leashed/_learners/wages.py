@@ -1,0 +1,67 @@
+"""The wealth that the bettors of `earned_betting` share: it rises with their winnings."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+
+from optax_leashed._numerics.blocks import GLOBAL
+from optax_leashed._numerics.compiler import summable_root, unshared
+from optax_leashed._numerics.scalars import larger, like, ratio, root
+from optax_leashed._numerics.trees import Tree
+from optax_leashed._part import Feedback
+
+REWARD = 16.0  # a bettor's step, over the distance that the winnings prove
+GROWTH = 1.5  # the most that the wealth grows in a step
+DECLINE = 2.0  # it falls no faster than t to minus this power
+# Noise alone takes a free param's |S| to about twice this times sqrt(A).
+CONFINED = 0.2
+# A bet this many times its param's distance from the average is still believed.
+BELIEVED = 200.0
+LIMITS = ("initial_wealth", "winnings", "growth", "noise", "leash")
+
+
+@jax.jit
+def _covered(point: jax.Array, param: jax.Array, mean: jax.Array, unit: jax.Array) -> jax.Array:
+    """The share of a bet that its param seems to have covered, times `unit`.
+
+    A frozen or clamped param stands still while its bettor goes on winning.
+    """
+    rounding = float(jnp.finfo(mean.dtype).eps) * jnp.abs(mean)
+    ground, size = BELIEVED * jnp.abs(param - mean) + rounding, jnp.abs(point)
+    is_short = ground < size
+    return like(unit, mean) * jnp.where(is_short, ground, 1) / jnp.where(is_short, size, 1)
+
+
+def _sums(state: Any, point: Tree, feedback: Feedback) -> tuple[jax.Array, ...]:
+    """Of V, |S| and sqrt(A), each weighted by the hint and by the share covered."""
+    unit = ratio(1, root(feedback._scale))  # keeps them within the float range
+    covered = functools.partial(_covered, unit=unit)
+    shares = jax.tree.map(covered, point, *unshared(feedback._outer_params, 1), feedback._average)
+    terms = (
+        optax.tree.mul(shares, state.winnings),
+        jax.tree.map(jnp.abs, *unshared(state.drift, 1)),
+        jax.tree.map(summable_root, *unshared(state.norms, 1)),
+    )
+    won, drift, spread = (
+        GLOBAL.inner(optax.tree.mul(shares, hint), term, feedback.axes)
+        for hint, term in zip(unshared(state.hint, 3), terms, strict=True)
+    )
+    return won, unit * drift, unit * spread
+
+
+def next_wealth(
+    state: Any, point: Tree, feedback: Feedback, least: ArrayLike, most: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """From an `EarnedState`: the wealth, and which of `LIMITS` set it."""
+    wealth, t = state.wealth, like(state.steps, state.wealth) + 1
+    won, drift, spread = _sums(state, point, feedback)
+    earned = REWARD * state.alpha * ratio(won, spread * root(state.rounds))
+    # Where the loss confines every param, longer steps only shake them.
+    room = larger(ratio(drift, CONFINED * spread, 1.0), t / (t + DECLINE))
+    caps = jnp.stack([larger(earned, wealth), GROWTH * wealth, room * wealth, larger(most, wealth)])
+    new, least = caps.min(), like(least, wealth)
+    return larger(least, new), jnp.where(new > least, 1 + caps.argmin(), 0).astype(jnp.int32)

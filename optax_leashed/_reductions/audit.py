@@ -1,0 +1,80 @@
+"""Whether a tracked run of `online_to_batch` went as its theorem says."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from optax_leashed._numerics.blocks import GLOBAL
+from optax_leashed._numerics.rounding import finite_part
+from optax_leashed._numerics.scalars import like
+from optax_leashed._numerics.trees import Tree, count_if, counter
+from optax_leashed._part import Feedback
+
+
+class Audit(NamedTuple):
+    start: Tree  # what the inner part's points are measured from
+    expected_params: Tree
+    leeway: Tree  # how far from those rounding may leave the params
+    slip: jax.Array  # what rounding has added to the weighted regret
+    interpolation: jax.Array
+    lapses: jax.Array
+
+    @classmethod
+    def first(cls, params: Tree, interpolation: jax.Array) -> "Audit":
+        trees = finite_part(params), finite_part(params), optax.tree.zeros_like(params)
+        return cls(*trees, GLOBAL.zeros(params), interpolation, counter())
+
+    def has_strayed(self, feedback: Feedback) -> jax.Array:
+        def is_beyond(param: jax.Array, expected: jax.Array, leeway: jax.Array) -> jax.Array:
+            return like(jnp.abs(param - expected) > leeway, param)
+
+        trees = finite_part(feedback.params), self.expected_params, self.leeway
+        return GLOBAL.sum(jax.tree.map(is_beyond, *trees), feedback.axes) > 0
+
+    def expecting(self, updates: Tree, average: Tree, feedback: Feedback) -> "Audit":
+        """In half precision only the update is rounded: the state keeps the params' lost digits."""
+
+        def leeway(
+            expected: jax.Array, mean: jax.Array, update: jax.Array, dtype: jnp.dtype
+        ) -> jax.Array:
+            real, size = jnp.finfo(dtype), jnp.abs(expected) + jnp.abs(mean)
+            wide = float(jnp.finfo(expected.dtype).eps) * size
+            return 4 * (wide + float(real.eps) * (jnp.abs(update) + float(real.tiny)))
+
+        expected = finite_part(optax.tree.add(feedback.params, updates))
+        trees = expected, average, updates, feedback.param_dtypes
+        return self._replace(expected_params=expected, leeway=jax.tree.map(leeway, *trees))
+
+    def slipped(
+        self,
+        grads: Tree,
+        point: Tree,
+        means: tuple[Tree, Tree],
+        share: jax.Array,
+        feedback: Feedback,
+    ) -> "Audit":
+        """The regret must be counted at the point that the average really moved towards.
+
+        Rounding takes that away from the inner part's `point`. The gradient is also taken up to a
+        float away from where the theorem has it, which the interpolation magnifies.
+        """
+
+        def slip(
+            grad: jax.Array,
+            point: jax.Array,
+            start: jax.Array,
+            old: jax.Array,
+            new: jax.Array,
+            dtype: jnp.dtype,
+        ) -> jax.Array:
+            gap = (old - start) + (new - old) / like(share, old) - point
+            return grad * gap + jnp.abs(grad * new) * float(jnp.finfo(dtype).eps)
+
+        slips = jax.tree.map(slip, grads, point, self.start, *means, feedback.param_dtypes)
+        return self._replace(slip=self.slip + GLOBAL.sum(slips, feedback.axes))
+
+    def lapsed(self, has_lapsed: jax.Array, interpolation: jax.Array) -> "Audit":
+        has_lapsed |= interpolation != self.interpolation
+        return self._replace(lapses=count_if(has_lapsed, self.lapses))

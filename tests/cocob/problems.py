@@ -1,0 +1,60 @@
+"""Small problems on which a learned step tends to go wrong."""
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.random import fold_in, normal
+
+import optax_leashed as ol
+
+KEY = jax.random.key(0)
+WEIGHTS = jnp.linspace(-2, 2, 8)
+
+
+def noise(t, shape, stream=0):
+    return normal(fold_in(fold_in(KEY, 100 + stream), t), shape)
+
+
+def linear_gradient(t, w, present=1.0):
+    """Least squares on 8 standard normal features, with noise of 0.3, in batches of 4."""
+    x = noise(t, (4, 8)) * present
+    return x.T @ (x @ (w - WEIGHTS) - 0.3 * noise(t, (4,), 1)) / 4
+
+
+def train(tx, gradient, start, steps):
+    """The average, and the run."""
+    run = ol.play(tx, gradient, start=start, steps=steps)
+    return ol.eval_params(run.state, run.params), run
+
+
+def resume(tx, gradient, params, state, steps):
+    def step(carry, t):
+        updates, state = tx.update(gradient(t, carry[0]), carry[1], carry[0])
+        return (optax.apply_updates(carry[0], updates), state), carry[0]
+
+    (params, state), visited = jax.lax.scan(step, (params, state), jnp.array(steps))
+    return params, state, visited
+
+
+def layers(*widths, unit=1.0):
+    shapes = enumerate(zip(widths, widths[1:], strict=False))
+    return [(unit * normal(fold_in(KEY, i), (a, b)) / a**0.5, jnp.zeros(b)) for i, (a, b) in shapes]
+
+
+def network(params, x):
+    for weights, bias in params[:-1]:
+        x = jnp.tanh(x @ weights + bias)
+    return x @ params[-1][0] + params[-1][1]
+
+
+def curve_loss(params, t, batch=32):
+    x = noise(t, (batch, 2))
+    return jnp.mean((network(params, x)[:, 0] - jnp.sin(2 * x[:, 0]) * x[:, 1]) ** 2)
+
+
+def curve_gradient(t, params):
+    return jax.grad(curve_loss)(params, t)
+
+
+def held_out(params):
+    return curve_loss(params, 10**6, 2_000)
