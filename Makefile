@@ -4,7 +4,7 @@ PYTEST := $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
 # The install compiles nothing, so let Python keep what it compiles on import.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-optimised notebooks docs test-install test-oldest bench bench-try bench-pretrained bench-large bench-speed bench-regret bench-reliability
+.PHONY: demo fine-tune test test-slow test-optimised notebooks docs test-install test-oldest bench bench-try bench-pretrained bench-large bench-speed bench-regret bench-reliability
 
 # One stamp for each extra in pyproject.toml, so that the demo installs only what it needs.
 .venv/%.installed: pyproject.toml
@@ -15,6 +15,9 @@ unexport PYTHONDONTWRITEBYTECODE
 
 demo: .venv/demo.installed
 	$(BIN)/python examples/demo.py
+
+fine-tune: .venv/fine-tune.installed
+	$(BIN)/python examples/fine_tune.py
 
 test: .venv/dev.installed
 	$(BIN)/ruff check .

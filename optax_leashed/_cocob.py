@@ -30,14 +30,14 @@ def leashed_cocob(
     alpha: ArrayLike = ALPHA,
     k: ArrayLike = K,
 ) -> optax.GradientTransformationExtraArgs:
-    """A regret bound, and trains networks with no schedule. Evaluate at `eval_params`.
+    """Nothing to tune, from scratch or a checkpoint, and a regret bound. Evaluate at `eval_params`.
 
-        online_to_batch(leash(tanh_betting(), lean=True), power=1, interpolation=0.9)
-
-    Here the bettors get their wealth over 50 steps, and less of it in a leaf that starts small.
-    Spikes are cut, and hints are kept from falling behind. All of that is inside the proof: on a
-    convex loss, the average's excess loss falls like 1 / sqrt(T) up to logarithms, with no limit
-    on the gradients or the solution. On a network, the proof speaks of linearised regret only.
+    It is `tanh_betting` under a lean `leash` under `online_to_batch`, but the bettors earn their
+    wealth: it starts too small to harm a model, and grows as their winnings prove that the solution
+    is further off. Spikes are cut, and the bets stay put when the hints or the wealth change. All of
+    that is inside the proof: on a convex loss, the average's excess loss falls like 1 / sqrt(T) up
+    to logarithms. That needs a limit on the gradients, though not a known one, and none on the
+    solution. On a network, the proof speaks of linearised regret only.
 
     `update` needs the params. The state is five arrays of their size, or six in half precision.
 
@@ -45,11 +45,13 @@ def leashed_cocob(
         weight_decay: On the scale of `optax.adamw`'s. It is outside the proof, unlike a penalty
             in the loss. A param that has had no gradient does not decay.
         mask: Which leaves decay: a tree of booleans, or a function of the params that gives one.
+        schedule: For shorter steps: a factor in [0, 1], or a function of the step that gives one.
+            It may be added to a run under way. It is outside the proof.
         total_steps: As in `online_to_batch`. The proof covers the run up to that step.
-        initial_wealth: In units of the params. It acts much like a learning rate: ten times more
-            or less does real harm. Lower it for a model that needs small steps.
+        initial_wealth: The first wealth, and the least. In units of the params, and about 1,000
+            times the rate at which Adam would move as far.
         alpha: As in `tanh_betting`.
-        k: As in `leash`.
+        k: As in `leash`. The wealth earned is held to the same radius.
 
     Examples:
         >>> tx = ol.track_regret(ol.leashed_cocob())

@@ -21,8 +21,9 @@ def diagnostics(state: Any) -> dict[str, jax.Array]:
 
     | key | meaning |
     |---|---|
-    | `step_size` | what `tune_scale` has learned, before any schedule |
-    | `wealth` | the bettors' total wealth, each in units of its own hint |
+    | `step_size` | the rate learned, comparable with Adam's, before any schedule |
+    | `limited_by_...` | for `leashed_cocob`, five flags: what sets the step size has a 1 |
+    | `wealth` | the bettors' total, in units of their hints; for `leashed_cocob`, what each is paid |
     | `hint` | the bound assumed on the next gradient; the largest, if there are several |
     | `leash_radius` | how far the leash reaches; the largest, if there are several |
     | `leash_binds` | the share of leashes that are taut: 0 or 1 if there is one |

@@ -4,22 +4,18 @@ import numpy as np
 
 
 class TanhBettor:
-    """`stake` gives the money paid in after each round, in units of the hint."""
-
-    def __init__(self, h1, epsilon=1.0, alpha=2.0, stake=None):
-        self.stake = stake or (lambda t: epsilon)
-        self.h, self.alpha, self.t, self.s, self.a = h1, alpha, 0, 0.0, 0.0
-        self.wealth = self.stake(0) * h1
+    def __init__(self, h1, epsilon=1.0, alpha=2.0):
+        self.h, self.epsilon, self.alpha, self.s, self.a = h1, epsilon, alpha, 0.0, 0.0
+        self.wealth = epsilon * h1
 
     @property
     def point(self):
         return self.wealth / self.h * np.tanh(self.s / (self.a + self.alpha * self.h))
 
     def update(self, g, next_hint, size=None):
-        top_up = self.stake(self.t + 1) * next_hint - self.stake(self.t) * self.h
-        self.wealth += top_up - g * self.point
+        self.wealth += self.epsilon * (next_hint - self.h) - g * self.point
         self.s, self.a = self.s - g, self.a + (abs(g) if size is None else size)
-        self.h, self.t = next_hint, self.t + 1
+        self.h = next_hint
 
 
 class LeanLeashed:
@@ -31,10 +27,10 @@ class LeanLeashed:
         radius = self.k * self.t**self.p
         return min(max(self.inner.point, -radius), radius)
 
-    def update(self, g, least_hint=0.0):
+    def update(self, g):
         truncated = min(max(g, -self.h), self.h)
         surrogate = 0.0 if g * (self.inner.point - self.point) < 0 else truncated
-        self.h, self.t = max(self.h, abs(g), least_hint), self.t + 1
+        self.h, self.t = max(self.h, abs(g)), self.t + 1
         size = {"size": abs(truncated)} if isinstance(self.inner, TanhBettor) else {}
         self.inner.update(surrogate, self.h, **size)
 
@@ -57,56 +53,106 @@ class Converted:
 
     def update(self, g, *next_hint):
         t, weight = len(self.weights), self.weights[-1]
+        self.params = self.point
+        self.gap = self.params - np.average(self.points, 0, self.weights)
         self.weights.append(weight * (t + self.power) / t)
         self.inner.update(weight * g, *(self.weights[-1] * h for h in next_hint))
         self.points.append(self.inner.point)
 
 
-class Steady:
-    """The learner of `leashed_cocob`. The first gradient must have no zeros."""
+class Cocob:
+    """All of `leashed_cocob`, but for its averaging. `outer` is the `Converted` around it."""
 
-    def __init__(self, start, leaves, k=100.0, weight_decay=0.0):
+    def __init__(self, start, leaves, k=1e6, weight_decay=0.0, initial_wealth=1e-3, schedule=1.0):
         self.start, self.leaves, self.k, self.decay = start, leaves, k, weight_decay
-        self.t = self.cuts = 0
-        self.first, self.leashes = None, []
+        self.least = initial_wealth
+        self.epsilon = max(self.least, min(0.1 / len(start) ** 0.5, 100 * self.least, k))
+        self.h, self.v, self.s, self.a = np.zeros((4, len(start)))
+        self.is_idle, self.pace = np.zeros(len(start), bool), schedule
+        self.t = self.n = self.cuts = self.largest = self.threshold = self.gradients = 0
+        self.lull, self.seen = [], set()
+
+    @property
+    def bet(self):
+        return (self.epsilon + self.v) * np.tanh(self.s / (self.a + 300))
 
     @property
     def point(self):
-        return self.start + (np.array([leash.point for leash in self.leashes]) if self.t else 0)
+        radius = self.k * self.t**0.5
+        return self.start + np.clip(self.bet, -radius, radius)
 
-    def leaf_rms(self, vector):
-        parts = (vector[leaf] for leaf in self.leaves)
-        return np.hstack([np.full(part.size, np.sqrt(np.mean(part**2))) for part in parts])
+    def cut(self, g):
+        """The gradient let through, and the factor on the hints."""
+        norm, fall = np.linalg.norm(g), 1.0
+        self.gradients += norm > 0
+        may_cut = self.cuts + 1 <= 2 * np.log2(1 + self.gradients)
+        self.lull = self.lull + [norm] * int(norm > 0) if norm < self.largest / 10 else []
+        if self.lull and len(self.lull) >= self.gradients / 4:
+            if may_cut and norm > max(self.lull) / 4:
+                fall, self.largest = max(self.lull) / self.largest, max(self.lull)
+                self.threshold, self.cuts = 4 * self.largest, self.cuts + 1
+                self.seen.add("fall")
+            self.lull = []
+        if may_cut and 0 < self.threshold < norm:
+            self.threshold, self.cuts = 2 * self.threshold, self.cuts + 1
+            self.seen.add("cut")
+            return g * self.largest / norm, fall
+        self.largest, self.threshold = max(self.largest, norm), max(self.threshold, 4 * norm)
+        return g, fall
 
-    def begin(self, g):
-        size = self.leaf_rms(self.start)
-        dues = 20 * np.where(size > 0, np.clip(np.sqrt(size / 0.05), 0.4, 1), 1)
-        hints, self.leashes = np.maximum(abs(g), 0.1 * self.leaf_rms(g)), []
-        for due, h, slope in zip(dues, hints, g, strict=True):
-            bettor = TanhBettor(h, alpha=300, stake=lambda t, due=due: due * min(t / 50, 1))
-            self.leashes.append(LeanLeashed(bettor, self.k, 0.5, h))
-            self.leashes[-1].update(slope)
-        self.first, self.largest = g, np.linalg.norm(g)
-        self.threshold = 4 * self.largest
+    def next_wealth(self, gap, t):
+        ground = np.minimum(200 * abs(gap), 16 * abs(self.outer.params))
+        share = np.minimum(1, ground / np.maximum(abs(self.bet), 1e-300))
+        share = np.where(self.bet == 0, 1, share)
+        spread = (share * self.h) @ np.sqrt(self.a)
+        if spread == 0:
+            return self.epsilon
+        earned = 16 * 300 * (share**2 * self.h) @ self.v / (spread * self.n**0.5)
+        room = max((share * self.h) @ abs(self.s) / (0.2 * spread), t / (t + 2))
+        most = min(1.5 * self.epsilon, room * self.epsilon, max(self.k * t**0.5, self.epsilon))
+        return max(self.least, min(max(earned, self.epsilon), most))
 
     def update(self, g):
-        if self.t == 0:
-            self.t = 1
-            return self.begin(g)
-        self.t += 1
-        mean_size = 2 / self.t * np.array([leash.inner.a for leash in self.leashes])
-        g = g + np.clip(self.decay * self.point, -1, 1) * mean_size
-        norm = np.linalg.norm(g)
-        if self.t == 2 and self.largest > 4 * norm:
-            self.cuts += 1
-            self.begin(self.first * norm / self.largest)
-        if norm > self.threshold and self.cuts + 1 <= 2 * np.log2(1 + self.t):
-            g, self.threshold, self.cuts = (
-                g * self.largest / norm,
-                2 * self.threshold,
-                self.cuts + 1,
-            )
-        else:
-            self.largest, self.threshold = max(self.largest, norm), max(self.threshold, 4 * norm)
-        for leash, slope, rms in zip(self.leashes, g, self.leaf_rms(g), strict=True):
-            leash.update(slope, max(0.1 * rms, leash.h * (1 + 2 / 3 / self.t)))
+        t, old, bet = self.t + 1, self.epsilon, self.bet
+        gap = self.outer.gap
+        if self.n:
+            g = g + np.clip(self.decay * self.point, -1, 1) * 1.25 * self.a * self.h / self.n
+        g, fall = self.cut(g)
+        new = self.next_wealth(gap, t)
+        floors = np.hstack(
+            [np.full(g[i].size, 0.1 * np.mean(g[i] ** 2) ** 0.5) for i in self.leaves]
+        )
+        h = self.h * fall
+        self.h = np.maximum.reduce([abs(g), floors, h * (1 + 2 / 3 / t)])
+        h = np.where(h > 0, h, self.h)
+        size = np.minimum(abs(g), h)
+        is_dropped = (abs(bet) > self.k * self.t**0.5) & (g * bet < 0)
+        coin = np.where(is_dropped, 0, -np.sign(g) * size) / self.h
+
+        is_poor = self.v <= self.k * t**0.5
+        whole = np.where(is_dropped, 0, abs(g)) / self.h
+        lost = 1 - h / self.h
+        is_held = is_poor & (lost * abs(self.s) > whole)
+        lost = np.where(is_held, whole / np.where(is_held, abs(self.s), 1), lost)
+        paid, withdrawn = min(1, old / new), max(0, 1 - new / old)
+        self.v = (self.v + self.pace * (coin * bet - lost * self.v)) * paid * (1 - withdrawn)
+        self.s = (self.s + self.pace * (coin - lost * self.s)) * paid
+        self.a = (self.a + self.pace * (size / self.h - lost * self.a)) * paid
+        self.n = (self.n + self.pace * (1 - self.n / (t + 1))) * paid
+
+        self.is_idle = (size <= 0.01 * self.h) & (self.is_idle | is_review(t - 1))
+        wealth = new + self.v
+        goes = (
+            is_review(t) & self.is_idle & (wealth >= 2 * self.least) & (self.v <= self.k * t**0.5)
+        )
+        way = self.pace * self.a / (self.a + 64) * gap / 0.15 * (self.a + 300) / wealth
+        most = np.maximum(abs(self.s), np.sqrt(self.a + 299))
+        self.s = np.clip(self.s * (1 + withdrawn) - goes * way, -most, most)
+        self.t, self.epsilon = t, new
+        events = {"hold": is_held.any(), "payment": new > old, "withdrawal": new < old}
+        events |= {"return": (goes * self.a).any(), "leash": is_dropped.any()}
+        self.seen |= {name for name, has_happened in events.items() if has_happened}
+
+
+def is_review(t):
+    return t < 128 or t % 2 ** (t.bit_length() - 7) == 0

@@ -45,3 +45,15 @@ def test_the_demo_learns_and_saves_its_plot(tmp_path, monkeypatch, capsys):
     regret, bound = map(float, re.search(r"regret (\S+) <= bound (\S+)\.\n", printed).groups())
     assert regret <= bound < float("inf")
     assert (tmp_path / "demo.png").stat().st_size > 10_000
+
+
+@pytest.mark.optimised
+def test_the_fine_tuning_example_improves_its_checkpoint(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    main = runpy.run_path(str(ROOT / "examples" / "fine_tune.py"))["main"]
+    main.__globals__["RATES"] = (1e-4,)
+    main(20)
+    losses = dict(re.findall(r"^(.+?) +held-out loss ([\d.]+)", capsys.readouterr().out, re.M))
+    # A model that was put together wrongly would start near the 10.8 of a uniform guess.
+    assert float(losses["leashed_cocob"]) < float(losses["the start"]) < 5
+    assert (tmp_path / "fine_tune.png").stat().st_size > 10_000

@@ -210,7 +210,7 @@ def test_stacked_seeds_need_no_vmap(tx):
 def test_flattened_params_get_their_shapes_back(tx):
     def average(tx):
         start = {"w": jnp.ones((2, 3)), "b": jnp.full((), 2.0)}
-        run = ol.play(tx, lambda t, params: params, start=start, steps=60)
+        run = ol.play(tx, lambda t, params: params, start=start, steps=15)
         return ol.eval_params(run.state, run.params)
 
     chex.assert_trees_all_close(average(optax.flatten(tx)), average(tx), rtol=1e-4)

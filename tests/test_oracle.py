@@ -266,18 +266,31 @@ def test_online_to_batch_follows_the_oracle(name, power, interpolation, precisio
     assert_follows(average, origin + reference.average, tolerance)
 
 
+def lull_stream():
+    grads = GRADS * np.where(np.arange(len(GRADS)) < 3, 1e3, 1)[:, None]
+    grads[len(GRADS) // 2 :, 1] = 0
+    return grads
+
+
+ALTERNATING = np.where(np.arange(len(GRADS)) < 14, 1, (-1.0) ** np.arange(len(GRADS)))[:, None]
+
+
 @pytest.mark.parametrize(
-    ("options", "start", "grads"),
+    ("options", "grads", "events"),
     [
-        ({}, START * [0.1, 0.1, 0.1, 0, 0], GRADS * [1, 1e-3, 1, 1, 1]),
-        ({"k": 0.05}, START * [1, 1, 1, 1e-3, 1e-3], rough_stream()),
-        ({"weight_decay": 0.3}, START, GRADS),
+        ({}, GRADS * [1, 1e-3, 1, 1, 1], {"payment"}),
+        ({}, lull_stream(), {"fall", "hold", "return"}),
+        ({}, ALTERNATING * (1 + 0.01 * GRADS), {"withdrawal"}),
+        ({"k": 0.05, "initial_wealth": 20.0}, rough_stream(), {"cut", "leash"}),
+        ({"weight_decay": 0.3, "schedule": 0.7, "k": 0.3}, GRADS, {"payment"}),
     ],
 )
-def test_leashed_cocob_follows_its_documented_rule(options, start, grads, precision):
-    dtype, tolerance = precision
+def test_leashed_cocob_follows_its_documented_rule(options, grads, events, precision):
+    (dtype, tolerance), start = precision, 1e-3 * START
     run = ol.play(ol.leashed_cocob(**options), as_tree(grads, dtype), start=as_tree(start, dtype))
-    reference = oc.Converted(oc.Steady(start, LEAVES, **options), 1.0, 0.9)
+    reference = oc.Converted(oc.Cocob(start, LEAVES, **options), 1.0, 0.85)
+    reference.inner.outer = reference
     assert_follows(np.hstack(run.iterates), o.iterates(reference, grads), tolerance)
     assert_follows(np.hstack(ol.eval_params(run.state, run.params)), reference.average, tolerance)
     assert ol.diagnostics(run.state)["truncated_steps"] == reference.inner.cuts
+    assert events <= reference.inner.seen

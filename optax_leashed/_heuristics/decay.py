@@ -13,11 +13,13 @@ from optax_leashed._numerics.trees import Tree
 from optax_leashed._part import Feedback, NoProof, reduction
 from optax_leashed._reductions.steady import SteadyState
 
+_RMS_OVER_MEAN = 1.25  # of a normal gradient's size
+
 
 def decayed(
     steady_leash: optax.GradientTransformation, weight_decay: ArrayLike, mask: Any
 ) -> optax.GradientTransformationExtraArgs:
-    """Adds weight_decay * param to each gradient, in units of that gradient's mean size.
+    """Adds weight_decay * param to each gradient, in units of that gradient's typical size.
 
     The params then settle about where AdamW's would. Shrinking them directly would not do: the
     bettor would win back what was taken, and grow rich on that. The state is the leash's own.
@@ -28,7 +30,7 @@ def decayed(
         bettor, params = state.inner.inner, feedback.params
         decay = optax.add_decayed_weights(like(weight_decay, bettor.alpha), mask)
         pulls = decay.update(optax.tree.zeros_like(params), decay.init(params), params)[0]
-        share = ratio(1, bettor.rounds)
+        share = ratio(_RMS_OVER_MEAN, bettor.rounds)
 
         def add(grad: jax.Array, pull: jax.Array, norms: jax.Array, hint: jax.Array) -> jax.Array:
             # A pull above 1 would feed on the sizes that it raises.

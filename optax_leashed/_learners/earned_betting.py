@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from optax_leashed._learners.tanh_betting import bet, floor_terms, most_gain, witnessed_gain
-from optax_leashed._learners.wages import DECLINE, LIMITS, next_wealth
+from optax_leashed._learners.wages import DECLINE, LIMITS, first_wealth, next_wealth
 from optax_leashed._numerics.blocks import COORDINATES, GLOBAL
 from optax_leashed._numerics.compiler import after, in_place, settled, unshared
 from optax_leashed._numerics.rounding import dither, dithered_add
@@ -69,10 +69,15 @@ class EarnedState(NamedTuple):
         return {"step_size": step_size, "wealth": self.wealth} | flags
 
 
+def most_falls(steps: jax.Array) -> jax.Array:
+    """How often the hints may be lowered."""
+    return 2 * jnp.log2(1 + steps)
+
+
 def _theorem(
     facts: Facts, r: jax.Array, *, initial_wealth: ArrayLike, alpha: ArrayLike, k: ArrayLike
 ) -> jax.Array:
-    """For hints that never fall. The books of a tracked run allow for any that did."""
+    """A tracked run is charged what it was paid, and any other the most that it could be."""
     run, log_t = facts._witnessed, jnp.log(facts.steps + DECLINE)
     b, log_a = floor_terms(run["norms"] if run else facts.steps, initial_wealth, alpha)
     log_a -= 2 * DECLINE * log_t
@@ -82,11 +87,11 @@ def _theorem(
         gain = witnessed_gain(r, ratio(run["whole_drift"], run["hint"]), floor)
         return run["hint"] * (wealth + gain) - run["won"]
     most = jnp.maximum(k * jnp.sqrt(facts.steps), initial_wealth)
-    payments = jnp.log(most) - jnp.log(initial_wealth) + DECLINE * log_t
+    changes = 1 + DECLINE * log_t + most_falls(facts.steps)
     drift = jnp.sqrt(2 * b * (jnp.log(2 * most) - log_a))
-    reviews = REVIEWS * jnp.log2(facts.steps + 1)
-    gifts = (1 + DECLINE * log_t) * (most + r * drift) + 2 * reviews * r * drift
-    return facts.hint * ((1 + payments) * (most + most_gain(r, b, log_a)) + gifts)
+    payments = (changes + jnp.log(most) - jnp.log(initial_wealth)) * (most + most_gain(r, b, log_a))
+    returns = 2 * REVIEWS * jnp.log2(1 + facts.steps) * r * drift
+    return facts.hint * (payments + changes * (most + r * drift) + returns)
 
 
 class _Round(NamedTuple):
@@ -222,6 +227,8 @@ def earned_betting(
             jnp.clip(like(1 if pace is None else pace, t), 0, 1),
             like(k, t) * jnp.sqrt(t),
         )
+        first = first_wealth(like(initial_wealth, t), radius, feedback)
+        state = state._replace(wealth=jnp.where(state.steps == 0, first, state.wealth))
         wealth, limit = next_wealth(state, point, feedback, initial_wealth, radius)
         now = _Round(
             wealth=wealth,

@@ -19,8 +19,10 @@ GROWTH = 1.5  # the most that the wealth grows in a step
 DECLINE = 2.0  # it falls no faster than t to minus this power
 # Noise alone takes a free param's |S| to about twice this times sqrt(A).
 CONFINED = 0.2
-# A bet this many times its param's distance from the average is still believed.
-BELIEVED = 200.0
+# A bet is believed up to these multiples of its param's distance from the average, and of its size.
+BELIEVED_GAP, BELIEVED_SIZE = 200.0, 16.0
+# Few params may start with more: their first step, taken together, is still this over alpha.
+FIRST_STAKE = 0.1
 LIMITS = ("initial_wealth", "winnings", "growth", "noise", "leash")
 
 
@@ -28,10 +30,11 @@ LIMITS = ("initial_wealth", "winnings", "growth", "noise", "leash")
 def _covered(point: jax.Array, param: jax.Array, mean: jax.Array, unit: jax.Array) -> jax.Array:
     """The share of a bet that its param seems to have covered, times `unit`.
 
-    A frozen or clamped param stands still while its bettor goes on winning.
+    A bettor goes on winning while its param is frozen, clamped or projected back.
     """
     rounding = float(jnp.finfo(mean.dtype).eps) * jnp.abs(mean)
-    ground, size = BELIEVED * jnp.abs(param - mean) + rounding, jnp.abs(point)
+    ground, size = BELIEVED_GAP * jnp.abs(param - mean) + rounding, jnp.abs(point)
+    ground = jnp.minimum(ground, BELIEVED_SIZE * jnp.abs(param))
     is_short = ground < size
     return like(unit, mean) * jnp.where(is_short, ground, 1) / jnp.where(is_short, size, 1)
 
@@ -51,6 +54,12 @@ def _sums(state: Any, point: Tree, feedback: Feedback) -> tuple[jax.Array, ...]:
         for hint, term in zip(unshared(state.hint, 3), terms, strict=True)
     )
     return won, unit * drift, unit * spread
+
+
+def first_wealth(least: jax.Array, most: jax.Array, feedback: Feedback) -> jax.Array:
+    """A solver, such as Optimistix's, would take a shorter first step for convergence."""
+    stake = ratio(FIRST_STAKE, root(GLOBAL.size(feedback.grads, feedback.axes)))
+    return larger(least, jnp.minimum(like(stake, least), jnp.minimum(100 * least, most)))
 
 
 def next_wealth(

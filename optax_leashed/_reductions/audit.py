@@ -12,6 +12,8 @@ from optax_leashed._numerics.scalars import like
 from optax_leashed._numerics.trees import Tree, count_if, counter
 from optax_leashed._part import Feedback
 
+_STALL = 16  # floats, by which a rounded average is allowed to be off that line
+
 
 class Audit(NamedTuple):
     start: Tree  # what the inner part's points are measured from
@@ -57,8 +59,8 @@ class Audit(NamedTuple):
     ) -> "Audit":
         """The regret must be counted at the point that the average really moved towards.
 
-        Rounding takes that away from the inner part's `point`. The gradient is also taken up to a
-        float away from where the theorem has it, which the interpolation magnifies.
+        Rounding takes that away from the inner part's `point`. The gradient is also taken a little
+        off the line on which the theorem has it.
         """
 
         def slip(
@@ -70,7 +72,8 @@ class Audit(NamedTuple):
             dtype: jnp.dtype,
         ) -> jax.Array:
             gap = (old - start) + (new - old) / like(share, old) - point
-            return grad * gap + jnp.abs(grad * new) * float(jnp.finfo(dtype).eps)
+            doubt = float(jnp.finfo(dtype).eps) + _STALL * float(jnp.finfo(new.dtype).eps)
+            return grad * gap + doubt * jnp.abs(grad * new)
 
         slips = jax.tree.map(slip, grads, point, self.start, *means, feedback.param_dtypes)
         return self._replace(slip=self.slip + GLOBAL.sum(slips, feedback.axes))

@@ -42,8 +42,9 @@ class LeanLeashState(NamedTuple):
         return self.point()
 
     def diagnostics(self) -> dict[str, jax.Array]:
+        # A point that is held back dips under the radius now and then, as that grows.
         taut = jax.tree.map(
-            lambda w: like(jnp.abs(w) > like(self.radius, w), w), self.inner.point()
+            lambda w: like(jnp.abs(w) > 0.95 * like(self.radius, w), w), self.inner.point()
         )
         return {
             "hint": largest_entry(self.largest_gradient),

@@ -1,4 +1,4 @@
-"""The leash of `leashed_cocob`: a lean one, whose hints no spike and no lull can mislead."""
+"""The leash of `leashed_cocob`: a lean one, whose hints no spike can mislead for long."""
 
 from typing import NamedTuple
 
@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from optax_leashed._learners.earned_betting import most_falls
 from optax_leashed._learners.foreign import as_part
 from optax_leashed._numerics.blocks import GLOBAL, LEAVES
 from optax_leashed._numerics.compiler import settled
@@ -43,22 +44,17 @@ class SteadyState(NamedTuple):
         return {"truncated_steps": self.cuts}
 
 
-def _most_cuts(steps: jax.Array) -> jax.Array:
-    return 2 * jnp.log2(1 + steps)
-
-
 @keeps_private_facts
 def _theorem(facts: Facts, r: jax.Array, inner: Bound, *, k: ArrayLike) -> jax.Array:
-    """A cut costs at most H (|w| + r). A fall of the hints costs that, and the inner bound again.
+    """A cut costs at most H (|w| + r), and so does the truncation that follows a lull.
 
     The hints are witnessed, or else `facts.hint` limits them: it covers every coordinate, and
     `online_to_batch` raises it at least as fast as they grow.
     """
     seen = (facts._at_truncation or {}) | {"first_hint": UNKNOWN_FIRST_HINT}
-    cuts = facts._witnessed["cuts"] if facts._witnessed else _most_cuts(facts.steps)
+    cuts = facts._witnessed["cuts"] if facts._witnessed else most_falls(facts.steps)
     price = cuts * facts.hint * (seen.get("reach", k * jnp.sqrt(facts.steps)) + r)
-    stretches = 1 if facts._witnessed else 1 + cuts
-    return stretches * inner(facts.but(_at_truncation=seen), r) + price
+    return inner(facts.but(_at_truncation=seen), r) + price
 
 
 def _cut(state: SteadyState, norm: jax.Array) -> tuple[jax.Array, jax.Array, SteadyState]:
@@ -68,7 +64,7 @@ def _cut(state: SteadyState, norm: jax.Array) -> tuple[jax.Array, jax.Array, Ste
     scale-free, so to lower its hints then is to have cut those, and moves no bet.
     """
     gradients = count_if(norm > 0, state.gradients)
-    may_cut = like(state.cuts, norm) + 1 <= _most_cuts(like(gradients, norm))
+    may_cut = like(state.cuts, norm) + 1 <= most_falls(like(gradients, norm))
 
     is_low = norm < state.largest_norm / _LULL
     lull = jnp.where(is_low, count_if(norm > 0, state.lull), 0)
