@@ -173,6 +173,43 @@ def test_a_released_nnx_optimizer_opens_and_continues(name):
     assert_carries_on(average(), saved)
 
 
+@pytest.mark.parametrize("name", FIXED_WEALTH)
+def test_leashed_cocob_goes_on_from_the_wealth_and_the_bets_that_it_had(name):
+    saved = load(name)
+    state = ol.upgrade(saved["state"], FIXED_WEALTH[name], jax.device_put(saved["params"]))
+    old, report = saved["state"], ol.diagnostics(state)
+    while "inner" in old:
+        old = old["inner"]
+    bets = [old["wealth"][n] * np.tanh(old["drift"][n] / (old["norms"][n] + 300)) for n in "bw"]
+    assert report["wealth"] == pytest.approx(20 * STEPS / 50)
+    assert report["distance"] == pytest.approx(float(optax.tree.norm(bets)), rel=1e-5)
+
+
+def test_a_lower_wealth_is_not_taken_for_the_default():
+    saved = load("0.2-leashed_cocob")
+    old = saved["state"]["inner"]["inner"]["inner"]["inner"]
+    old["wealth"] = optax.tree.scale(1e-3, old["wealth"])
+    state = ol.upgrade(saved["state"], ol.leashed_cocob(), saved["params"])
+    assert 0.019 < ol.diagnostics(state)["wealth"] < 0.03
+
+
+def test_a_tracked_leashed_cocob_keeps_its_certificate_and_its_loss_goes_on_falling():
+    tx, saved = ol.track_regret(ol.leashed_cocob()), load("0.2-leashed_cocob-tracked")
+    params = jax.device_put(saved["params"])
+    state = ol.upgrade(saved["state"], tx, params)
+    target = optax.tree.add(params, optax.tree.sub(params, start()))
+
+    def step(carry, _):
+        updates, state = tx.update(optax.tree.sub(carry[0], target), carry[1], carry[0])
+        params = optax.apply_updates(carry[0], updates)
+        error = optax.tree.norm(optax.tree.sub(ol.eval_params(state, params), target))
+        return (params, state), (error, ol.certificate(state, radius=10.0))
+
+    errors, (regret, bound, _) = jax.lax.scan(step, (params, state), length=200)[1]
+    assert errors.argmax() == 0 and errors[-1] < 0.1 * errors[0]
+    assert np.all(regret <= bound) and np.all(bound < np.inf)
+
+
 def test_upgraded_state_is_sharded_like_the_params():
     mesh, saved = jax.make_mesh((8,), ("x",), (jax.sharding.AxisType.Auto,)), load("0.1-chain")
     params = jax.device_put(saved["params"], jax.NamedSharding(mesh, jax.P("x")))

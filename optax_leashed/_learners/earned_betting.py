@@ -9,12 +9,13 @@ import optax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from optax_leashed._learners.ground import unwound
 from optax_leashed._learners.tanh_betting import bet, floor_terms, most_gain, witnessed_gain
 from optax_leashed._learners.wages import DECLINE, LIMITS, first_wealth, next_wealth
 from optax_leashed._numerics.blocks import COORDINATES, GLOBAL
 from optax_leashed._numerics.compiler import after, in_place, settled, unshared
 from optax_leashed._numerics.rounding import dither, dithered_add
-from optax_leashed._numerics.scalars import clamped, larger, like, ratio
+from optax_leashed._numerics.scalars import clamped, larger, like, ratio, smaller
 from optax_leashed._numerics.trees import Tree, counter, map_fields, widest_dtype
 from optax_leashed._part import Facts, Feedback, NoProof, Part, Traits, proof
 from optax_leashed._part.proof import Theorem
@@ -250,9 +251,14 @@ def earned_betting(
         now, scalars = next_round(state, point, feedback)
         given = feedback.hint, feedback.next_hint, feedback.grads, feedback.size, point
         new = map_fields(functools.partial(_play_round, now=now), old, *given)
-        winnings, norms = in_place((new.winnings, new.norms), (old.winnings, old.norms))
+        radius = like(k, now.radius) * jnp.sqrt(like(state.steps, now.radius))
+        played = jax.tree.map(lambda w: smaller(like(radius, w), jnp.abs(w)), point)
+        winnings, norms = in_place(
+            (unwound(new.winnings, played, feedback), new.norms), (old.winnings, old.norms)
+        )
         trees = new.drift, winnings, norms, feedback._outer_params, feedback._average
-        drift = in_place(jax.tree.map(functools.partial(_steered, now=now), *trees), old.drift)
+        drift = jax.tree.map(functools.partial(_steered, now=now), *trees)
+        drift = in_place(unwound(drift, played, feedback), old.drift)
         hint = jax.tree.map(after, new.hint, winnings, drift, norms)  # they read the old one
         books = state.books and Books(
             optax.tree.sub(state.books.won, optax.tree.mul(feedback.grads, point)),

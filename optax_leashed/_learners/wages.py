@@ -1,6 +1,5 @@
 """The wealth that the bettors of `earned_betting` share: it rises with their winnings."""
 
-import functools
 from typing import Any
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
+from optax_leashed._learners.ground import covered
 from optax_leashed._numerics.blocks import GLOBAL
 from optax_leashed._numerics.compiler import summable_root, unshared
 from optax_leashed._numerics.scalars import larger, like, ratio, root
@@ -19,31 +19,15 @@ GROWTH = 1.5  # the most that the wealth grows in a step
 DECLINE = 2.0  # it falls no faster than t to minus this power
 # Noise alone takes a free param's |S| to about twice this times sqrt(A).
 CONFINED = 0.2
-# A bet is believed up to these multiples of its param's distance from the average, and of its size.
-BELIEVED_GAP, BELIEVED_SIZE = 200.0, 16.0
 # Few params may start with more: their first step, taken together, is still this over alpha.
 FIRST_STAKE = 0.1
 LIMITS = ("initial_wealth", "winnings", "growth", "noise", "leash")
 
 
-@jax.jit
-def _covered(point: jax.Array, param: jax.Array, mean: jax.Array, unit: jax.Array) -> jax.Array:
-    """The share of a bet that its param seems to have covered, times `unit`.
-
-    A bettor goes on winning while its param is frozen, clamped or projected back.
-    """
-    rounding = float(jnp.finfo(mean.dtype).eps) * jnp.abs(mean)
-    ground, size = BELIEVED_GAP * jnp.abs(param - mean) + rounding, jnp.abs(point)
-    ground = jnp.minimum(ground, BELIEVED_SIZE * jnp.abs(param))
-    is_short = ground < size
-    return like(unit, mean) * jnp.where(is_short, ground, 1) / jnp.where(is_short, size, 1)
-
-
 def _sums(state: Any, point: Tree, feedback: Feedback) -> tuple[jax.Array, ...]:
     """Of V, |S| and sqrt(A), each weighted by the hint and by the share covered."""
     unit = ratio(1, root(feedback._scale))  # keeps them within the float range
-    covered = functools.partial(_covered, unit=unit)
-    shares = jax.tree.map(covered, point, *unshared(feedback._outer_params, 1), feedback._average)
+    shares = covered(point, feedback, unit)
     terms = (
         optax.tree.mul(shares, state.winnings),
         jax.tree.map(jnp.abs, *unshared(state.drift, 1)),

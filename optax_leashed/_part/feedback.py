@@ -41,7 +41,8 @@ class Feedback:
     # A branch would need a copy of gradients that a part has changed. This goes by the originals.
     _leaf_norms: Callable[[], jax.Array] | None
     _outer_params: Tree | None = None  # under `online_to_batch`: the real params
-    _average: Tree | None = None  # and their average
+    _average: Tree | None = None  # their average
+    _extent: jax.Array | None = None  # and the largest entry that they had at first
     _scale: jax.Array | None = None  # about the largest gradient's norm, where a part knows it
 
     def but(self, **changes: Any) -> "Feedback":

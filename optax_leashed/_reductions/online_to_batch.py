@@ -149,7 +149,7 @@ def online_to_batch(
 
         given, is_clipped = weighted(feedback, part, state.weights.coming, weights.coming)
         given = given.but(params=iterate, param_dtypes=real_dtypes(iterate))
-        given = given.but(_outer_params=feedback.params, _average=average)
+        given = given.but(_outer_params=feedback.params, _average=average, _extent=state.extent)
         increment, inner_state = part.step(state.inner, given)
         extent = interference.start_extent(state.extent, is_first, feedback)
         if not (traits.lacks_point or traits.is_constrained):

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from optax_leashed._learners.earned_betting import most_falls
 from optax_leashed._learners.foreign import as_part
+from optax_leashed._learners.ground import unwound
 from optax_leashed._numerics.blocks import GLOBAL, LEAVES
 from optax_leashed._numerics.compiler import settled
 from optax_leashed._numerics.rounding import dither, dithered_add
@@ -119,6 +120,6 @@ def steady_leash(bettor: Part, k: ArrayLike) -> Learner:
             _scale=state.largest_norm,
         )
         increment, inner = part.step(held, cut)
-        return increment, new._replace(inner=inner)
+        return unwound(increment, held.point(), feedback), new._replace(inner=inner)
 
     return reduction("steady", part, init, step, bound=Partial(_theorem, k=k))

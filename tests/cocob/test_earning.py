@@ -160,7 +160,7 @@ def test_params_put_back_on_a_sphere_settle_at_their_average(size):
 
     tx = optax.chain(TX, optax.stateless(onto_sphere))
     found, run = train(tx, lambda t, w: w - target, jnp.ones(size) / size**0.5, 3_000)
-    assert jnp.linalg.norm(run.iterates[-500:] - found, axis=1).mean() < 0.1
+    assert jnp.linalg.norm(run.iterates[-500:] - found, axis=1).max() < 0.1
 
 
 @pytest.mark.parametrize("boost", [1.0, 16.0])
