@@ -34,9 +34,9 @@ def leashed_cocob(
 
     It is `tanh_betting` under a lean `leash` under `online_to_batch`, but the bettors earn their
     wealth: it starts too small to harm a model, and grows as their winnings prove that the solution
-    is further off. Spikes are cut, and the bets stay put when the hints or the wealth change. All of
-    that is inside the proof: on a convex loss, the average's excess loss falls like 1 / sqrt(T) up
-    to logarithms. That needs a limit on the gradients, though not a known one, and none on the
+    is further off. Spikes are cut, and the bets stay put when the hints or the wealth change. All
+    of that is inside the proof: on a convex loss, the average's excess loss falls like 1 / sqrt(T)
+    up to logarithms. That needs a limit on the gradients, though not a known one, and none on the
     solution. On a network, the proof speaks of linearised regret only.
 
     `update` needs the params. The state is five arrays of their size, or six in half precision.

@@ -39,9 +39,8 @@ def fixed_layout(fresh: SteadyState | TrackedState) -> Any:
         return TrackedState(*fresh)._replace(terms=terms, inner=fixed_layout(fresh.inner))
     new = fresh.inner.inner
     account: Any = _Account(LEAVES.zeros(new.hint), LEAVES.zeros(new.hint))
-    return _Steady(
-        *fresh[:4], fresh.inner._replace(inner=TanhState(*new[:4], new.alpha, new.steps, account))
-    )
+    bettors = TanhState(new.hint, new.winnings, new.drift, new.norms, new.alpha, new.steps, account)
+    return _Steady(*fresh[:4], fresh.inner._replace(inner=bettors))
 
 
 @jax.jit

@@ -23,7 +23,7 @@ def diagnostics(state: Any) -> dict[str, jax.Array]:
     |---|---|
     | `step_size` | the rate learned, comparable with Adam's, before any schedule |
     | `limited_by_...` | for `leashed_cocob`, five flags: what sets the step size has a 1 |
-    | `wealth` | the bettors' total, in units of their hints; for `leashed_cocob`, what each is paid |
+    | `wealth` | the bettors' total, in units of their hints; for `leashed_cocob`, that of each |
     | `hint` | the bound assumed on the next gradient; the largest, if there are several |
     | `leash_radius` | how far the leash reaches; the largest, if there are several |
     | `leash_binds` | the share of leashes that are taut: 0 or 1 if there is one |

@@ -55,7 +55,10 @@ def _from_old_audit(fresh: BatchState, new: Audit, saved: Any, where: str) -> Ba
     # Nothing says how far the last update was rounded, so the next step is taken on trust.
     leeway = jax.tree.map(lambda leaf: leaf + jnp.finfo(leaf.dtype).max, new.leeway)
     start = optax.tree.sub(state.iterate, state.point())
-    return state._replace(audit=new._replace(start=start, leeway=leeway, **state.audit._asdict()))
+    # The interpolation is today's, which may differ: the audit counts what the change costs.
+    old: Any = state.audit
+    kept = {"expected_params": old.expected_params, "lapses": old.lapses}
+    return state._replace(audit=new._replace(start=start, leeway=leeway, **kept))
 
 
 def _has_fixed_wealth(fresh: Any, saved: Any) -> bool:

@@ -35,6 +35,8 @@ ONES = jnp.ones(2)
         (ol.leashed_cocob, "total_steps", [0]),
         (ol.leashed_cocob, "initial_wealth", [0]),
         (ol.leashed_cocob, "k", [0]),
+        (ol.leashed_cocob, "alpha", [1]),
+        (ol.leashed_cocob, "schedule", [-1, 2]),
         (ol.leashed_adam, "weight_decay", [-1]),
         (ol.leashed_adam, "schedule", [-1]),
         (ol.leashed_adam, "b1", [1]),

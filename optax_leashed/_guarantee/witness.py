@@ -40,7 +40,7 @@ def has_one_first_hint(state: Any, hints: Tree, needs_hints: bool) -> bool:
 
 def witnessed(state: Any, hints: Tree) -> dict[str, Tree]:
     """What the last state says exactly, where it holds one tanh bettor a block."""
-    bettors = nested_states(state, Bettors)
+    bettors: list[Bettors] = nested_states(state, Bettors)
     if len(bettors) != 1 or not _has_shapes(bettors[0].hint, hints):
         return {}
     (held,) = bettors

@@ -209,7 +209,7 @@ def earned_betting(
     def init(params: Tree) -> EarnedState:
         dtype = widest_dtype(params)
         return EarnedState(
-            *(COORDINATES.zeros(params) for _ in _Bettors._fields),
+            **{name: COORDINATES.zeros(params) for name in _Bettors._fields},
             wealth=jnp.array(initial_wealth, dtype),
             rounds=GLOBAL.zeros(params),
             limit=counter(),
@@ -244,7 +244,9 @@ def earned_betting(
             was_review=_is_review(state.steps),
         )
         rounds = dithered_add(state.rounds, pace * (1 - state.rounds / (t + 1)), now.shift)
-        return settled((now, (wealth, (1 - now.paid) * rounds, limit, now.alpha, steps)))
+        scalars = {"wealth": wealth, "rounds": (1 - now.paid) * rounds, "limit": limit}
+        scalars |= {"alpha": now.alpha, "steps": steps}
+        return settled((now, scalars))
 
     def step(state: EarnedState, feedback: Feedback) -> tuple[Tree, EarnedState]:
         point, old = state.point(), _Bettors(*state[:4])
@@ -264,7 +266,7 @@ def earned_betting(
             optax.tree.sub(state.books.won, optax.tree.mul(feedback.grads, point)),
             optax.tree.sub(state.books.drift, feedback.grads),
         )
-        result = in_place(EarnedState(hint, winnings, drift, norms, *scalars, books), state)
+        result = in_place(EarnedState(hint, winnings, drift, norms, books=books, **scalars), state)
         return optax.tree.sub(result.point(), point), result
 
     theorem: Theorem | NoProof = Partial(_theorem, initial_wealth=initial_wealth, alpha=alpha, k=k)

@@ -50,4 +50,4 @@ def unwound(tree: Tree, point: Tree, feedback: Feedback) -> Tree:
     starts again from where its param is. In a run that nothing else touches, none ever does.
     """
     unwind = functools.partial(_unwound, extent=feedback._extent)
-    return jax.tree.map(unwind, tree, *_with_params(*unshared(point, 1), feedback))
+    return jax.tree.map(unwind, tree, *_with_params(unshared(point, 1)[0], feedback))

@@ -43,7 +43,7 @@ class Feedback:
     _outer_params: Tree | None = None  # under `online_to_batch`: the real params
     _average: Tree | None = None  # their average
     _extent: jax.Array | None = None  # and the largest entry that they had at first
-    _scale: jax.Array | None = None  # about the largest gradient's norm, where a part knows it
+    _scale: Tree = None  # about the largest gradient's norm, where a part knows it
 
     def but(self, **changes: Any) -> "Feedback":
         """A changed copy. Given `grads` and no `size`, it measures the new size."""

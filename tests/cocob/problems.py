@@ -1,5 +1,7 @@
 """Small problems on which a learned step tends to go wrong."""
 
+from itertools import pairwise
+
 import jax
 import jax.numpy as jnp
 import optax
@@ -37,7 +39,7 @@ def resume(tx, gradient, params, state, steps):
 
 
 def layers(*widths, unit=1.0):
-    shapes = enumerate(zip(widths, widths[1:], strict=False))
+    shapes = enumerate(pairwise(widths))
     return [(unit * normal(fold_in(KEY, i), (a, b)) / a**0.5, jnp.zeros(b)) for i, (a, b) in shapes]
 
 

@@ -70,7 +70,9 @@ SUBJECTS = {
     "bounded": Subject(partial(ol.bounded, box), BETTOR),
     "bounded-curvature": Subject(partial(ol.bounded, box, adapt_to_curvature=True), BETTOR),
     "leashed_cocob": Subject(
-        ol.leashed_cocob, COCOB | {"weight_decay": 0.1, "total_steps": 40}, forgets=True
+        ol.leashed_cocob,
+        COCOB | {"weight_decay": 0.1, "schedule": 0.9, "total_steps": 40},
+        forgets=True,
     ),
     "leashed_adam": Subject(
         ol.leashed_adam, TUNER | {"weight_decay": 0.1, "b1": 0.7, "b2": 0.9, "total_steps": 40}

@@ -201,6 +201,7 @@ GAPS = {
     "`tune_scale` is a heuristic": lifted(ol.leash(BETTOR), ol.leashed_adam()),
     "`direction` is an optimizer from elsewhere": lifted(ol.leash(BETTOR), optax.adam(0.1)),
     "`weight_decay` is a heuristic": ol.leashed_cocob(weight_decay=0.1),
+    "`schedule` is a heuristic": ol.leashed_cocob(schedule=0.5),
     "`inner` is an optimizer from elsewhere": ol.online_to_batch(optax.sgd(0.1)),
     "`online_to_batch.*` states none": held(ol.leashed_cocob()),
     "`learner` states none": held(lifted(ol.leash(ol.learner(optax.sgd(1.0), lambda s: s)))),
