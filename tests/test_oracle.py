@@ -280,7 +280,7 @@ ALTERNATING = np.where(np.arange(len(GRADS)) < 14, 1, (-1.0) ** np.arange(len(GR
     [
         ({}, GRADS * [1, 1e-3, 1, 1, 1], {"payment"}),
         ({}, lull_stream(), {"fall", "hold", "return"}),
-        ({}, ALTERNATING * (1 + 0.01 * GRADS), {"withdrawal"}),
+        ({}, ALTERNATING * (np.array([1, -1, 1, -2, 1]) + 0.01 * GRADS), {"withdrawal"}),
         ({"k": 0.05, "initial_wealth": 20.0}, rough_stream(), {"cut", "leash"}),
         ({"weight_decay": 0.3, "schedule": 0.7, "k": 0.3}, GRADS, {"payment"}),
     ],

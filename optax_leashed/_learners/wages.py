@@ -42,7 +42,7 @@ def _sums(state: Any, point: Tree, feedback: Feedback) -> tuple[jax.Array, ...]:
 
 def first_wealth(least: jax.Array, most: jax.Array, feedback: Feedback) -> jax.Array:
     """A solver, such as Optimistix's, would take a shorter first step for convergence."""
-    stake = ratio(FIRST_STAKE, root(GLOBAL.size(feedback.grads, feedback.axes)))
+    stake = ratio(FIRST_STAKE, root(feedback._entries))
     return larger(least, jnp.minimum(like(stake, least), jnp.minimum(100 * least, most)))
 
 

@@ -44,6 +44,7 @@ class Feedback:
     _average: Tree | None = None  # their average
     _extent: jax.Array | None = None  # and the largest entry that they had at first
     _scale: Tree = None  # about the largest gradient's norm, where a part knows it
+    _entries: Tree = None  # likewise, how many entries there are in leaves with a gradient
 
     def but(self, **changes: Any) -> "Feedback":
         """A changed copy. Given `grads` and no `size`, it measures the new size."""

@@ -101,9 +101,9 @@ def steady_leash(bettor: Part, k: ArrayLike) -> Learner:
 
     def step(state: SteadyState, feedback: Feedback) -> tuple[Tree, SteadyState]:
         grads, axes, held = feedback.grads, feedback.axes, state.inner
-        norms = leaf_norms(feedback)
+        norms, sizes = leaf_norms(feedback), LEAVES.size(grads, axes)
         factor, fall, new = _cut(state, GLOBAL.norm(norms))
-        floors = _FLOOR * factor * ratio(norms, jnp.sqrt(LEAVES.size(grads, axes)))
+        floors = _FLOOR * factor * ratio(norms, jnp.sqrt(sizes))
         rate = _RISE / (like(held.steps, norms) + 1)
         scalars = factor, fall, rate, dither(held.steps), floors
         factor, fall, rate, shift, floors = settled(scalars)
@@ -118,6 +118,7 @@ def steady_leash(bettor: Part, k: ArrayLike) -> Learner:
             hint=hints,
             next_hint=least,
             _scale=state.largest_norm,
+            _entries=jnp.where(norms > 0, sizes, 0).sum(),
         )
         increment, inner = part.step(held, cut)
         return unwound(increment, held.point(), feedback), new._replace(inner=inner)
