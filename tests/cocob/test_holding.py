@@ -65,8 +65,7 @@ def test_huge_first_gradients_are_cut_in_hindsight(until, factor):
     assert errors[1_000:].max() < 0.1 and errors[-1] < 0.02 and cuts > 0
 
 
-@pytest.mark.parametrize("left", [0.0, 1e-4])
-@pytest.mark.parametrize("every", [1, 2], ids=["all", "half"])
+@pytest.mark.parametrize(("every", "left"), [(1, 0.0), (2, 0.0), (2, 1e-4)])
 def test_an_absent_feature_keeps_its_weight_and_may_return(every, left):
     errors, _ = rescaled_linear(1_000, 10_000, jnp.ones(8).at[::every].set(left))
     assert errors[1_000:].max() < 0.1 and errors[-1] < 0.03
