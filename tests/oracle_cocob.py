@@ -116,7 +116,7 @@ class Cocob:
         t, old, bet = self.t + 1, self.epsilon, self.bet
         gap = self.outer.gap
         if self.n:
-            g = g + np.clip(self.decay * self.point, -1, 1) * 1.25 * self.a * self.h / self.n
+            g = g + np.clip(1.25 * self.decay * self.point, -1, 1) * self.a * self.h / self.n
         g, fall = self.cut(g)
         new = self.next_wealth(gap, t)
         floors = np.hstack(

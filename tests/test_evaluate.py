@@ -73,15 +73,16 @@ def test_the_average_of_projected_params_is_the_constrained_minimum(tx, project)
     ended = train(tx, noise=0.0, touch=lambda t, w: project(w))
     average = ol.eval_params(ended[1], ended[0])
     np.testing.assert_allclose(project(average), average, atol=1e-6)
-    if project is CONSTRAINTS["norm cap"] and hasattr(ended[1].inner, "weights"):
+    if project is CONSTRAINTS["norm cap"] and tx is AVERAGING["online_to_batch"]:
         # A bettor runs off behind a curved wall: only `constrain` can tell it of one.
         at_average, _ = errors(*ended, project(TARGET))
         # The params jitter chaotically, so one step of theirs would leave this to rounding.
         at_params = jnp.sqrt(jnp.mean((ended[2][-200:] - project(TARGET)) ** 2, axis=1)).mean()
         assert at_average < 0.95 * at_params
         return
-    # Adam's scaling does not commute with a projection onto the ball, so its fixed point differs.
-    is_exact = project is CONSTRAINTS["orthant"] or tx is not AVERAGING["leashed_adam"]
+    # A scale for each coordinate does not commute with a projection onto the ball.
+    is_scaled = tx is AVERAGING["leashed_adam"] or tx is AVERAGING["leashed_cocob"]
+    is_exact = project is CONSTRAINTS["orthant"] or not is_scaled
     np.testing.assert_allclose(average, project(TARGET) if is_exact else ended[0], atol=0.01)
 
 

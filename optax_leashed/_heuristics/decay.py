@@ -28,9 +28,9 @@ def decayed(
 
     def step(state: SteadyState, feedback: Feedback) -> tuple[Tree, SteadyState]:
         bettor, params = state.inner.inner, feedback.params
-        decay = optax.add_decayed_weights(like(weight_decay, bettor.alpha), mask)
+        decay = optax.add_decayed_weights(_RMS_OVER_MEAN * like(weight_decay, bettor.alpha), mask)
         pulls = decay.update(optax.tree.zeros_like(params), decay.init(params), params)[0]
-        share = ratio(_RMS_OVER_MEAN, bettor.rounds)
+        share = ratio(1, bettor.rounds)
 
         def add(grad: jax.Array, pull: jax.Array, norms: jax.Array, hint: jax.Array) -> jax.Array:
             # A pull above 1 would feed on the sizes that it raises.
