@@ -40,9 +40,16 @@ def _move(mean: jax.Array, point: jax.Array, weight: jax.Array, shift: jax.Array
     return clamped(moved, smaller(mean, point), larger(mean, point))
 
 
-def towards(mean: Tree, points: Tree, weight: jax.Array, step: jax.Array) -> Tree:
+def towards(
+    mean: Tree,
+    points: Tree,
+    weight: jax.Array,
+    step: jax.Array,
+    *,
+    dithers_under: float = _SMALL_WEIGHT,
+) -> Tree:
     """mean + weight (point - mean), never outside the two. A point that is not finite is idle."""
-    shift = jnp.where(weight < _SMALL_WEIGHT, dither(step), 0)
+    shift = jnp.where(weight < dithers_under, dither(step), 0)
     weight = jnp.where(weight < 1, weight, 2)  # past the point, to be held exactly at it
     return jax.tree.map(lambda mean, point: _move(mean, point, weight, shift), mean, points)
 

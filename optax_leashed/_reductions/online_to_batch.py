@@ -54,7 +54,9 @@ def _averaged(state: BatchState, feedback: Feedback, b: jax.Array) -> tuple[Tree
     foreign = 1 - interference.explained_share(state.allowance, found)
     move = jnp.where(state.steps == 0, 1, rate + foreign * (1 - rate))
     params = finite_part(*unshared(feedback.params, 1))
-    average = in_place(towards(state.average, params, move, state.steps), state.average)
+    # An average that stalled even a few floats short would be worse than its certificate says.
+    moved = towards(state.average, params, move, state.steps, dithers_under=1)
+    average = in_place(moved, state.average)
     return average, (1 - rate) * interference.unused(state.allowance, found)
 
 
