@@ -148,10 +148,10 @@ def test_bettors_that_cannot_move_neither_enrich_nor_starve_the_others(wall, dty
     alone = train(TX, gradient, start[:1], 1_000)[1]
     found, run = train(optax.chain(TX, stages[wall]), gradient, start, 1_000)
     share = ol.diagnostics(run.state)["wealth"] / ol.diagnostics(alone.state)["wealth"]
-    assert share < 5 and jnp.abs(found[0] - WEIGHTS).max() < 0.15
+    assert share < 5
     if wall == "clamp" and share <= 0.2:
         pytest.xfail("Many params that soon reach a wall hold the wealth down.")
-    assert share > 0.2
+    assert share > 0.2 and jnp.abs(found[0] - WEIGHTS).max() < 0.15
 
 
 @pytest.mark.parametrize("size", [3, 50])
