@@ -48,8 +48,8 @@ def leashed_cocob(
         schedule: For shorter steps: a factor in [0, 1], or a function of the step that gives one.
             It may be added to a run under way. It is outside the proof.
         total_steps: As in `online_to_batch`. The proof covers the run up to that step.
-        initial_wealth: The first wealth, and the least. In units of the params, and about 1,000
-            times the rate at which Adam would move as far.
+        initial_wealth: The least wealth. In units of the params, and about 1,000 times the rate at
+            which Adam would move as far. A small model may start with up to 100 times as much.
         alpha: As in `tanh_betting`.
         k: As in `leash`. The wealth earned is held to the same radius.
 
