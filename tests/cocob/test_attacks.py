@@ -86,4 +86,4 @@ def test_the_floor_the_cap_and_both_bounds_hold(options, x64):
         assert room.min() > -1e-9, (attack, turn)
         richest, tightest = max(richest, (held.wealth / cap).max()), min(tightest, room[9:].min())
     # The floor goes by the least wealth, and so few params start with more.
-    assert richest > 0.99 and tightest < 0.1 + np.log(held.wealth[0] / least)
+    assert richest > 0.99 and tightest < 0.1 + np.log(held.wealth[1] / least)
