@@ -15,7 +15,7 @@ from optax_leashed._learners.wages import DECLINE, LIMITS, first_wealth, next_we
 from optax_leashed._numerics.blocks import COORDINATES, GLOBAL
 from optax_leashed._numerics.compiler import after, in_place, settled, unshared
 from optax_leashed._numerics.rounding import dither, dithered_add
-from optax_leashed._numerics.scalars import clamped, larger, like, ratio, smaller
+from optax_leashed._numerics.scalars import clamped, larger, like, ratio
 from optax_leashed._numerics.trees import Tree, counter, map_fields, widest_dtype
 from optax_leashed._part import Facts, Feedback, NoProof, Part, Traits, proof
 from optax_leashed._part.proof import Theorem
@@ -254,7 +254,7 @@ def earned_betting(
         given = feedback.hint, feedback.next_hint, feedback.grads, feedback.size, point
         new = map_fields(functools.partial(_play_round, now=now), old, *given)
         radius = like(k, now.radius) * jnp.sqrt(like(state.steps, now.radius))
-        played = jax.tree.map(lambda w: smaller(like(radius, w), jnp.abs(w)), point)
+        played = jax.tree.map(lambda w: clamped(w, -like(radius, w), like(radius, w)), point)
         winnings, norms = in_place(
             (unwound(new.winnings, played, feedback), new.norms), (old.winnings, old.norms)
         )

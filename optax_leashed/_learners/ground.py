@@ -12,7 +12,9 @@ from optax_leashed._part import Feedback
 
 # A bet is believed up to these multiples of its param's distance from the average, and of its size.
 _BELIEVED_GAP, _BELIEVED_SIZE = 200.0, 16.0
-_STILL = 1e-4  # of the first params' size: a param this near its average stands still
+# Of the first params' size: a param no further than this behind or ahead of its average stands
+# still. One that has just reached a flat wall is ahead of it.
+_STILL_BEHIND, _STILL_AHEAD = 1e-4, 0.03
 _LEAD = 12.0  # twice the iterate's distance from the params, over theirs from the average
 
 
@@ -38,9 +40,10 @@ def covered(point: Tree, feedback: Feedback, unit: jax.Array) -> Tree:
 def _unwound(
     value: jax.Array, point: jax.Array, param: jax.Array, mean: jax.Array, extent: jax.Array
 ) -> jax.Array:
-    gap, extent = jnp.abs(param - mean), like(extent, point)
-    is_beyond = jnp.abs(point) > 2 * (jnp.abs(param) + extent) + _LEAD * gap
-    return jnp.where(is_beyond & (gap > _STILL * extent) & (extent > 0), 0, value)
+    ahead, extent = jnp.where(point > 0, param - mean, mean - param), like(extent, point)
+    is_beyond = jnp.abs(point) > 2 * (jnp.abs(param) + extent) + _LEAD * jnp.abs(ahead)
+    moves = (ahead < -_STILL_BEHIND * extent) | (ahead > _STILL_AHEAD * extent)
+    return jnp.where(is_beyond & moves & (extent > 0), 0, value)
 
 
 def unwound(tree: Tree, point: Tree, feedback: Feedback) -> Tree:

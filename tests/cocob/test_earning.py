@@ -148,22 +148,20 @@ def test_bettors_that_cannot_move_neither_enrich_nor_starve_the_others(wall, dty
     alone = train(TX, gradient, start[:1], 1_000)[1]
     found, run = train(optax.chain(TX, stages[wall]), gradient, start, 1_000)
     share = ol.diagnostics(run.state)["wealth"] / ol.diagnostics(alone.state)["wealth"]
-    assert share < 5
-    if wall == "clamp" and share <= 0.2:
-        pytest.xfail("Many params that soon reach a wall hold the wealth down.")
-    assert share > 0.2 and jnp.abs(found[0] - WEIGHTS).max() < 0.15
+    assert 0.2 < share < 5 and jnp.abs(found[0] - WEIGHTS).max() < 0.15
 
 
 @pytest.mark.parametrize("size", [3, 50])
 def test_params_put_back_on_a_sphere_settle_at_their_average(size):
-    target = 3 * noise(0, (size,))
-
     def onto_sphere(updates, params):
         return (params + updates) / jnp.linalg.norm(params + updates) - params
 
-    tx = optax.chain(TX, optax.stateless(onto_sphere))
-    found, run = train(tx, lambda t, w: w - target, jnp.ones(size) / size**0.5, 3_000)
-    assert jnp.linalg.norm(run.iterates[-500:] - found, axis=1).max() < 0.1
+    def swing(seed):
+        tx, target = optax.chain(TX, optax.stateless(onto_sphere)), 3 * noise(seed, (size,))
+        found, run = train(tx, lambda t, w: w - target, jnp.ones(size) / size**0.5, 3_000)
+        return jnp.linalg.norm(run.iterates[-500:] - found, axis=1).max()
+
+    assert jax.vmap(swing)(jnp.arange(3)).max() < 0.1
 
 
 @pytest.mark.parametrize("boost", [1.0, 16.0])
