@@ -54,7 +54,13 @@ def eval_params(state: Any, params: Tree) -> Tree:
             flat, unravel = ravel_pytree(widen(unwrapped(params)))
             mean = unravel(_mean(found, flat, epsilon))
         else:
-            mean = _mean(found, leaves_at(found.average, params, "params"), epsilon)
+            # A counter or a raw key has no average to be far from.
+            weights = jax.tree.map_with_path(
+                lambda path, param, own: param if is_inexact(leaves[path]) else own,
+                leaves_at(found.average, params, "params"),
+                found.average,
+            )
+            mean = _mean(found, weights, epsilon)
         for path, leaf in jax.tree.leaves_with_path(mean):
             if path in averages:
                 raise ValueError(

@@ -73,7 +73,7 @@ def test_zeros_make_no_nan_on_the_way(subject):
 
 @pytest.mark.parametrize("sees", ["weights", "everything"])
 def test_leaves_with_no_gradient_are_ignored(subject, sees):
-    rest = {"function": jax.nn.relu, "key": jax.random.key(0), "raw key": jax.random.PRNGKey(7)}
+    rest = {"function": jax.nn.relu, "key": jax.random.key(0), "raw key": jax.random.PRNGKey(2**30)}
     tx, absent = subject.build(), dict.fromkeys(rest)
     state = tx.init(start() | (absent if sees == "weights" else rest))
 
