@@ -260,7 +260,8 @@ def earned_betting(
         )
         trees = new.drift, winnings, norms, feedback._outer_params, feedback._average
         drift = jax.tree.map(functools.partial(_steered, now=now), *trees)
-        drift = in_place(unwound(drift, played, feedback), old.drift)
+        # With no drift left it would seem confined, and hold down the wealth of all.
+        drift = in_place(unwound(drift, played, feedback, kept=0.5), old.drift)
         hint = jax.tree.map(after, new.hint, winnings, drift, norms)  # they read the old one
         books = state.books and Books(
             optax.tree.sub(state.books.won, optax.tree.mul(feedback.grads, point)),

@@ -12,9 +12,7 @@ from optax_leashed._part import Feedback
 
 # A bet is believed up to these multiples of its param's distance from the average, and of its size.
 _BELIEVED_GAP, _BELIEVED_SIZE = 200.0, 16.0
-# Of the first params' size: a param no further than this behind or ahead of its average stands
-# still. One that has just reached a flat wall is ahead of it.
-_STILL_BEHIND, _STILL_AHEAD = 1e-4, 0.03
+_STILL = 1e-4  # of the first params' size: a param this near its average stands still
 _LEAD = 12.0  # twice the iterate's distance from the params, over theirs from the average
 
 
@@ -36,21 +34,26 @@ def covered(point: Tree, feedback: Feedback, unit: jax.Array) -> Tree:
     return jax.tree.map(functools.partial(_covered, unit=unit), *_with_params(point, feedback))
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="kept")
 def _unwound(
-    value: jax.Array, point: jax.Array, param: jax.Array, mean: jax.Array, extent: jax.Array
+    value: jax.Array,
+    point: jax.Array,
+    param: jax.Array,
+    mean: jax.Array,
+    *,
+    extent: jax.Array,
+    kept: float,
 ) -> jax.Array:
-    ahead, extent = jnp.where(point > 0, param - mean, mean - param), like(extent, point)
-    is_beyond = jnp.abs(point) > 2 * (jnp.abs(param) + extent) + _LEAD * jnp.abs(ahead)
-    moves = (ahead < -_STILL_BEHIND * extent) | (ahead > _STILL_AHEAD * extent)
-    return jnp.where(is_beyond & moves & (extent > 0), 0, value)
+    gap, extent = jnp.abs(param - mean), like(extent, point)
+    is_beyond = jnp.abs(point) > 2 * (jnp.abs(param) + extent) + _LEAD * gap
+    return jnp.where(is_beyond & (gap > _STILL * extent) & (extent > 0), kept * value, value)
 
 
-def unwound(tree: Tree, point: Tree, feedback: Feedback) -> Tree:
-    """0 where a bet is further out than its param can have gone, though that param still moves.
+def unwound(tree: Tree, point: Tree, feedback: Feedback, kept: float = 0.0) -> Tree:
+    """Only the share `kept` of `tree`, where a bet is further out than its moving param can be.
 
-    Such a bettor is behind a curved wall, along which its swings would throw the params. So it
-    starts again from where its param is. In a run that nothing else touches, none ever does.
+    Such a bettor is behind a wall, along which its swings would throw the params. So it is wound
+    back, and its param is not moved. In a run that nothing else touches, none ever is.
     """
-    unwind = functools.partial(_unwound, extent=feedback._extent)
+    unwind = functools.partial(_unwound, extent=feedback._extent, kept=kept)
     return jax.tree.map(unwind, tree, *_with_params(unshared(point, 1)[0], feedback))
