@@ -123,7 +123,7 @@ class Cocob:
             [np.full(g[i].size, 0.1 * np.mean(g[i] ** 2) ** 0.5) for i in self.leaves]
         )
         h = self.h * fall
-        self.h = np.maximum.reduce([abs(g), floors, h])
+        self.h = np.maximum.reduce([abs(g), floors, h * (1 + 1 / 3 / t)])
         h = np.where(h > 0, h, self.h)
         size = np.minimum(abs(g), h)
         is_dropped = (abs(bet) > self.k * self.t**0.5) & (g * bet < 0)

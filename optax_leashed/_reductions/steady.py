@@ -12,7 +12,8 @@ from optax_leashed._learners.foreign import as_part
 from optax_leashed._learners.ground import unwound
 from optax_leashed._numerics.blocks import GLOBAL, LEAVES
 from optax_leashed._numerics.compiler import settled
-from optax_leashed._numerics.scalars import like, ratio
+from optax_leashed._numerics.rounding import dither, dithered_add
+from optax_leashed._numerics.scalars import larger, like, ratio
 from optax_leashed._numerics.trees import Tree, count_if, counter
 from optax_leashed._part import Bound, Facts, Feedback, Part, reduction
 from optax_leashed._part.adapter import Learner
@@ -25,6 +26,7 @@ _SPIKE = 4.0  # a norm this many times the largest so far is a spike
 _LULL = 10.0  # one this many times smaller belongs to a lull
 _PATIENCE = 4  # the hints fall once a lull is one in so many of the gradients
 _FLOOR = 0.1  # of its leaf's root mean square gradient, the least that a hint may be
+_RISE = 1 / 3  # hints rise at least like t to this power
 
 
 class SteadyState(NamedTuple):
@@ -47,7 +49,8 @@ class SteadyState(NamedTuple):
 def _theorem(facts: Facts, r: jax.Array, inner: Bound, *, k: ArrayLike) -> jax.Array:
     """A cut costs at most H (|w| + r), and so does the truncation that follows a lull.
 
-    The hints are witnessed, or else `facts.hint` limits them: it covers every coordinate.
+    The hints are witnessed, or else `facts.hint` limits them: it covers every coordinate, and
+    `online_to_batch` raises it at least as fast as they grow.
     """
     seen = (facts._at_truncation or {}) | {"first_hint": UNKNOWN_FIRST_HINT}
     cuts = facts._witnessed["cuts"] if facts._witnessed else most_falls(facts.steps)
@@ -101,11 +104,19 @@ def steady_leash(bettor: Part, k: ArrayLike) -> Learner:
         norms, sizes = leaf_norms(feedback), LEAVES.size(grads, axes)
         factor, fall, new = _cut(state, GLOBAL.norm(norms))
         floors = _FLOOR * factor * ratio(norms, jnp.sqrt(sizes))
-        factor, fall, floors = settled((factor, fall, floors))
+        rate = _RISE / (like(held.steps, norms) + 1)
+        scalars = factor, fall, rate, dither(held.steps), floors
+        factor, fall, rate, shift, floors = settled(scalars)
+
+        def least_hint(hint: jax.Array, floor: jax.Array) -> jax.Array:
+            return larger(floor, dithered_add(hint, like(rate, hint) * hint, shift))
+
+        hints = GLOBAL.scale(fall, held.inner.hint)
+        least = jax.tree.map(least_hint, hints, LEAVES.spread(floors, grads))
         cut = feedback.but(
             grads=GLOBAL.scale(factor, grads),
-            hint=GLOBAL.scale(fall, held.inner.hint),
-            next_hint=LEAVES.spread(floors, grads),
+            hint=hints,
+            next_hint=least,
             _scale=state.largest_norm,
             _entries=jnp.where(norms > 0, sizes, 0).sum(),
         )

@@ -21,6 +21,7 @@ class Subject:
     numbers: dict  # a value for each numeric argument that has a default
     hinted: bool = False
     reach: float = np.inf  # how far it can travel
+    forgets: bool = False  # whether its hint rises by itself, so that sums in its units can fall
 
     def build(self, hint=8.0, wrap=lambda factory: factory, **numbers):
         tx = wrap(self.factory)(**numbers)
@@ -69,7 +70,9 @@ SUBJECTS = {
     "bounded": Subject(partial(ol.bounded, box), BETTOR),
     "bounded-curvature": Subject(partial(ol.bounded, box, adapt_to_curvature=True), BETTOR),
     "leashed_cocob": Subject(
-        ol.leashed_cocob, COCOB | {"weight_decay": 0.1, "schedule": 0.9, "total_steps": 40}
+        ol.leashed_cocob,
+        COCOB | {"weight_decay": 0.1, "schedule": 0.9, "total_steps": 40},
+        forgets=True,
     ),
     "leashed_adam": Subject(
         ol.leashed_adam, TUNER | {"weight_decay": 0.1, "b1": 0.7, "b2": 0.9, "total_steps": 40}
