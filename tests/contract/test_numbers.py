@@ -160,7 +160,9 @@ def test_running_sums_grow_past_2_to_the_24(subject):
         return any(getattr(entry, "name", "") in sums for entry in path)
 
     def swell(path, leaf):
-        return jnp.full_like(leaf, 2**25) if is_sum(path) else leaf
+        # So late, a hint that rises by itself takes less from a sum than a gradient adds.
+        is_clock = subject.forgets and getattr(path[-1], "name", "") == "steps"
+        return jnp.full_like(leaf, 2**30 if is_clock else 2**25) if is_sum(path) else leaf
 
     params, state = run_subject(subject, gradients())
     state = jax.tree.map_with_path(swell, state)
@@ -170,9 +172,7 @@ def test_running_sums_grow_past_2_to_the_24(subject):
     for _ in range(300):
         params, state = runner(subject)(params, state, grads, 8.0)
     grown = {
-        jax.tree_util.keystr(path): bool(
-            jnp.all(leaf != 2**25 if subject.forgets else leaf > 2**25)
-        )
+        jax.tree_util.keystr(path): bool(jnp.all(leaf > swell(path, leaf)))
         for path, leaf in jax.tree.leaves_with_path(state)
         if is_sum(path)
     }
