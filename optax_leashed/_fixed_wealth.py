@@ -40,7 +40,7 @@ def fixed_layout(fresh: SteadyState | TrackedState) -> Any:
     new = fresh.inner.inner
     account: Any = _Account(LEAVES.zeros(new.hint), LEAVES.zeros(new.hint))
     bettors = TanhState(new.hint, new.winnings, new.drift, new.norms, new.alpha, new.steps, account)
-    return _Steady(*fresh[:4], fresh.inner._replace(inner=bettors))
+    return _Steady(*fresh.spikes[:4], fresh.inner._replace(inner=bettors))
 
 
 @jax.jit
@@ -72,7 +72,8 @@ def _earning(old: _Steady, fresh: SteadyState, initial_wealth: jax.Array | None)
         steps=bettors.steps,
         books=books,
     )
-    return fresh._replace(**old._replace(inner=old.inner._replace(inner=new))._asdict())
+    spikes = fresh.spikes._replace(**dict(zip(old._fields[:4], old[:4], strict=True)))
+    return SteadyState(spikes, old.inner._replace(inner=new))
 
 
 def from_fixed_wealth(old: Any, fresh: SteadyState | TrackedState) -> Any:

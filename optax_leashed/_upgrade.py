@@ -64,7 +64,7 @@ def _from_old_audit(fresh: BatchState, new: Audit, saved: Any, where: str) -> Ba
 def _has_fixed_wealth(fresh: Any, saved: Any) -> bool:
     if isinstance(fresh, TrackedState):
         return _has_fixed_wealth(fresh.inner, fields(saved).get("inner"))
-    return isinstance(fresh, SteadyState) and "lull" not in fields(saved)
+    return isinstance(fresh, SteadyState) and "spikes" not in fields(saved)
 
 
 def _read_factor(fresh: Any, saved: Any, where: str) -> Any:

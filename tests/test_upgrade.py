@@ -134,7 +134,7 @@ def test_without_upgrade_a_checkpoint_is_read_right_or_refused(name):
         restored = serialization.from_state_dict(fresh, saved["state"])
         chex.assert_trees_all_equal(restored, ol.upgrade(saved["state"], tx, saved["params"]))
     elif name in FIXED_WEALTH:
-        with pytest.raises(ValueError, match=r"lull|leeway"):
+        with pytest.raises(ValueError, match=r"spikes|leeway"):
             serialization.from_state_dict(fresh, saved["state"])
     elif "orbax" in name:
         with pytest.raises(ValueError, match="lag"):

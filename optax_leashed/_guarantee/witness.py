@@ -47,7 +47,8 @@ def witnessed(state: Any, hints: Tree) -> dict[str, Tree]:
     figures = {"hint": held.hint, "drift": held.drift, "norms": held.norms}
     if isinstance(held, EarnedState) and held.books is not None:
         (steady,) = nested_states(state, SteadyState)
-        figures |= {"cuts": broadcast(steady.cuts, hints), "wealth": broadcast(held.wealth, hints)}
+        figures |= {"cuts": broadcast(steady.spikes.cuts, hints)}
+        figures |= {"wealth": broadcast(held.wealth, hints)}
         figures |= {"norms": held.sizes(), "winnings": held.winnings, "won": held.books.won}
         figures |= {"whole_drift": held.books.drift}
     return figures
