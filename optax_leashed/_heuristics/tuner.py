@@ -30,7 +30,7 @@ from optax_leashed._numerics.scalars import like, ratio
 from optax_leashed._numerics.trees import Tree, counter
 from optax_leashed._part import Feedback, NoProof, Part, Traits, required_params, transformation
 from optax_leashed._part.fine_params import at_fine_params, with_fine_params
-from optax_leashed._reductions.landing import landing
+from optax_leashed._reductions.interpolation import landing
 
 RULE = Rule()
 _AS_IT_IS = Finish()

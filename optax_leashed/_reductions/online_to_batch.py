@@ -11,15 +11,14 @@ from jax.typing import ArrayLike
 from optax_leashed._learners.foreign import part_of
 from optax_leashed._numerics.arguments import check_range
 from optax_leashed._numerics.blocks import GLOBAL
-from optax_leashed._numerics.compiler import in_place, or_zeros, unshared
-from optax_leashed._numerics.rounding import dither, dithered_add, finite_part, towards
-from optax_leashed._numerics.scalars import like, ratio
+from optax_leashed._numerics.rounding import finite_part
+from optax_leashed._numerics.scalars import like
 from optax_leashed._numerics.trees import Tree, counter, real_dtypes, widest_dtype
 from optax_leashed._part import Feedback, reduction, required_params, with_traits
 from optax_leashed._part.fine_params import at_fine_params, with_fine_params
 from optax_leashed._reductions import interference
 from optax_leashed._reductions.audit import Audit
-from optax_leashed._reductions.landing import landing
+from optax_leashed._reductions.interpolation import Averaged, averaged, interpolated, landing
 from optax_leashed._reductions.weights import Weights, weighted, weighted_bound
 
 # Nearer the average than this, the params keep too few of the iterate's digits to give it back.
@@ -42,31 +41,10 @@ class BatchState(NamedTuple):
         return self.inner.point()
 
 
-def _averaged(state: BatchState, feedback: Feedback, b: jax.Array) -> tuple[Tree, jax.Array]:
-    """x_t from the params, and what is left of the allowance.
-
-    The params lie 1 - b + b c of the way from x_{t-1} to z_t, and x_t lies c of the way.
-    """
-    share = state.weights.share()
-    rate = share / (1 - b + b * share)
-    found = interference.finite_squared_gap(feedback.params, state.average, feedback.axes)
-    # Momentum would carry a move that it did not make much further, so x closes that gap.
-    foreign = 1 - interference.explained_share(state.allowance, found)
-    move = jnp.where(state.steps == 0, 1, rate + foreign * (1 - rate))
-    params = finite_part(*unshared(feedback.params, 1))
-    # An average that stalled even a few floats short would be worse than its certificate says.
-    moved = towards(state.average, params, move, state.steps, dithers_under=1)
-    average = in_place(moved, state.average)
-    return average, (1 - rate) * interference.unused(state.allowance, found)
-
-
-def _lead(state: BatchState, params: Tree, average: Tree, b: jax.Array, is_implied: bool) -> Tree:
+def _stored_lead(state: BatchState, now: Averaged, b: jax.Array) -> Tree:
     """z_t - x_t. At the start, and on landing at `total_steps`, the params are both."""
-    implied = GLOBAL.scale(ratio(1, 1 - b), optax.tree.sub(params, average))
-    if is_implied:
-        return implied
     is_read = (b > _FURTHEST_IMPLIED) & (state.steps > 0) & (state.late_steps != 1)
-    return optax.tree.where(is_read, optax.tree.sub(state.iterate, average), implied)
+    return optax.tree.where(is_read, optax.tree.sub(state.iterate, now.average), now.lead)
 
 
 def online_to_batch(
@@ -138,16 +116,12 @@ def online_to_batch(
         )
 
     def wide_step(state: BatchState, feedback: Feedback) -> tuple[Tree, BatchState]:
-        params, b = finite_part(feedback.params), like(interpolation, state.allowance)
-        is_first, steps = state.steps == 0, optax.safe_increment(state.steps)
-        is_due = jnp.array(False)
-        if total_steps is not None:
-            is_due = steps + feedback.skipped_steps >= like(total_steps, steps)
-        is_late = is_due & (state.late_steps > 0)
-        weights = state.weights.after(steps, power)
-        average, spare = _averaged(state, feedback, b)
-        lead = _lead(state, params, average, b, is_implied)
-        iterate = optax.tree.add(average, lead)
+        b, is_first = like(interpolation, state.allowance), state.steps == 0
+        weights = state.weights.after(optax.safe_increment(state.steps), power)
+        now = averaged(state, feedback, b, state.weights.share(), total_steps)
+        if not is_implied:
+            now = now._replace(lead=_stored_lead(state, now, b))
+        average, iterate = now.average, optax.tree.add(now.average, now.lead)
 
         given, is_clipped = weighted(feedback, part, state.weights.coming, weights.coming)
         given = given.but(params=iterate, param_dtypes=real_dtypes(iterate))
@@ -155,18 +129,12 @@ def online_to_batch(
         increment, inner_state = part.step(state.inner, given)
         extent = interference.start_extent(state.extent, is_first, feedback)
         if not (traits.lacks_point or traits.is_constrained):
-            limit = jnp.where(is_late, jnp.inf, extent)
+            limit = jnp.where(now.is_late, jnp.inf, extent)
             increment = interference.less_slack(increment, iterate, state.point(), limit)
 
         if total_steps is not None:
-            increment = GLOBAL.scale(jnp.where(is_late, jnp.sqrt(weights.share()), 1), increment)
-        pull = b * weights.share()
-        updates = optax.tree.add(GLOBAL.scale(1 - b + pull, increment), GLOBAL.scale(pull, lead))
-        shift = dither(steps)
-        updates = jax.tree.map(lambda y, u: dithered_add(y, u, shift) - y, params, updates)
-        to_average = optax.tree.sub(average, params)
-        updates = or_zeros(optax.tree.where(is_due & ~is_late, to_average, updates))
-        reached = optax.tree.add(feedback.params, updates)
+            increment = GLOBAL.scale(now.pace(weights.share()), increment)
+        updates, new = interpolated(state, now, feedback, increment, b, weights.share())
 
         audit = state.audit
         if audit is not None:
@@ -178,15 +146,11 @@ def online_to_batch(
                 given.grads, state.point(), means, state.weights.share(), feedback
             )
             audit = audit.expecting(updates, average, feedback).lapsed(is_clipped | has_strayed, b)
-        return updates, state._replace(
-            average=average,
+        return updates, new._replace(
             iterate=None if state.iterate is None else optax.tree.add(iterate, increment),
             weights=weights,
-            allowance=spare + interference.finite_squared_gap(reached, average, feedback.axes),
             extent=extent,
             audit=audit,
-            late_steps=jnp.where(is_due, optax.safe_increment(state.late_steps), 0),
-            steps=steps,
             inner=inner_state,
         )
 
