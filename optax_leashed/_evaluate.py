@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from optax_leashed._heuristics.pull import PullState
+from optax_leashed._heuristics.tuner import TunedState
 from optax_leashed._numerics.leaves import is_inexact
 from optax_leashed._numerics.scalars import like
 from optax_leashed._numerics.trees import Tree, narrow, same_layout, widen
@@ -20,7 +20,7 @@ from optax_leashed._states import find_all, learner_states, leaves_at, unwrapped
 _DRIFT = 1e-4
 # Params this many times as far from the average as the updates took them were put there.
 _JUMP = 2.0
-_Averaging = AverageState | BatchState | PullState
+_Averaging = AverageState | BatchState | TunedState
 
 
 def eval_params(state: Any, params: Tree) -> Tree:
@@ -29,8 +29,8 @@ def eval_params(state: Any, params: Tree) -> Tree:
     It averages the params that training visited, whatever froze, clamped, scaled, replaced or
     rounded them. Keep training from `params` itself. Under `optax.partition`, each group gets its
     own average. Leaves that were not trained, such as functions and keys, come back as they are.
-    Under `online_to_batch`, so do params that were replaced since the last step, as loaded weights
-    are: they have no average yet.
+    Except under `with_averaging`, so do params that were replaced since the last step, as loaded
+    weights are: they have no average yet.
 
     Args:
         state: An optimizer state, an `nnx.Optimizer` or a `TrainState`, however chained.
@@ -90,7 +90,7 @@ def _mean(state: _Averaging, params: Tree, epsilon: float) -> Tree:
         return jnp.where(is_known & jnp.isfinite(param), average, param)
 
     started = jnp.asarray(state.steps) > 0
-    if isinstance(state, BatchState):
+    if isinstance(state, BatchState | TunedState):
         started &= ~_are_replaced(state, params, epsilon)
     known = jax.tree.map(lambda _: started, params)
     if isinstance(state, AverageState):
@@ -98,7 +98,7 @@ def _mean(state: _Averaging, params: Tree, epsilon: float) -> Tree:
     return jax.tree.map(choose, known, state.average, params)
 
 
-def _are_replaced(state: BatchState, params: Tree, epsilon: float) -> jax.Array:
+def _are_replaced(state: BatchState | TunedState, params: Tree, epsilon: float) -> jax.Array:
     """Whether the params are much further from the average than the updates took them."""
     allowance = jnp.asarray(state.allowance)
 

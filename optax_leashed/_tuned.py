@@ -6,16 +6,12 @@ from typing import Any
 import optax
 from jax.typing import ArrayLike
 
-from optax_leashed._heuristics.momentum import Finish
-from optax_leashed._heuristics.rms import rms_direction
+from optax_leashed._heuristics.adam import adam_direction
+from optax_leashed._heuristics.constants import B1, B2, BASE_STRIDE, INITIAL_WEALTH, K
+from optax_leashed._heuristics.earned_step import Terms
 from optax_leashed._heuristics.tuner import tuner
 from optax_leashed._learners.foreign import part_of
 from optax_leashed._numerics.arguments import check_range
-
-INITIAL_WEALTH = 1e-6
-K = 0.015
-B1 = 0.6
-B2 = 0.999
 
 
 def _checked(
@@ -23,17 +19,13 @@ def _checked(
     k: ArrayLike,
     schedule: optax.ScalarOrSchedule,
     total_steps: ArrayLike | None,
-) -> dict[str, Any]:
+) -> tuple[Any, ...]:
     if not callable(schedule):
         schedule = check_range("schedule", schedule, at_least=0)
     if total_steps is not None:
         total_steps = check_range("total_steps", total_steps, at_least=1, below=2**31)
-    return {
-        "initial_wealth": check_range("initial_wealth", initial_wealth, above=0),
-        "k": check_range("k", k, above=0),
-        "schedule": schedule,
-        "total_steps": total_steps,
-    }
+    initial_wealth = check_range("initial_wealth", initial_wealth, above=0)
+    return initial_wealth, check_range("k", k, above=0), schedule, total_steps
 
 
 def tune_scale(
@@ -72,7 +64,7 @@ def tune_scale(
         >>> print(f"{ol.eval_params(run.state, run.params):.1f}")
         3.0
     """
-    options = _checked(initial_wealth, k, schedule, total_steps)
+    initial_wealth, k, schedule, total_steps = _checked(initial_wealth, k, schedule, total_steps)
     interpolation = check_range("interpolation", interpolation, at_least=0, below=1)
     part = part_of(base, "base", needs_point=False)
     held = part._traits
@@ -81,7 +73,8 @@ def tune_scale(
         raise ValueError(
             f"`base` must have a learning rate to tune, like `optax.adam(1.0)`, not `{part.name}`."
         )
-    return tuner(part, interpolation=interpolation, **options)
+    terms = Terms(initial_wealth, k * BASE_STRIDE, BASE_STRIDE / (1 - interpolation), 0.0)
+    return tuner(part, terms, interpolation, schedule, total_steps)
 
 
 def leashed_adam(
@@ -129,8 +122,6 @@ def leashed_adam(
     b2 = check_range("b2", b2, above=0, below=1)
     if not isinstance(momentum, bool):
         raise TypeError(f"`momentum` must be True or False, got {momentum!r}.")
-    options = _checked(initial_wealth, k, schedule, total_steps)
-    finish = Finish(momentum, weight_decay, mask)
-    return tuner(
-        rms_direction(b2), interpolation=b1, finish=finish, measures_stride=False, **options
-    )
+    initial_wealth, k, schedule, total_steps = _checked(initial_wealth, k, schedule, total_steps)
+    base = adam_direction(b2, momentum, weight_decay, mask)
+    return tuner(base, Terms(initial_wealth, k, 1.0, 1.0), b1, schedule, total_steps)

@@ -8,37 +8,37 @@ import optax
 
 from optax_leashed._fixed_wealth import fixed_layout, from_fixed_wealth
 from optax_leashed._guarantee.tracking import TrackedState
-from optax_leashed._heuristics.pull import PullState
-from optax_leashed._heuristics.released import first_release_layout, from_first_release
+from optax_leashed._heuristics.tuner import TunedState
 from optax_leashed._learners.foreign import checked
 from optax_leashed._numerics.trees import Tree, same_layout
+from optax_leashed._old_tuners import first_layout, from_first, from_second, second_layout
 from optax_leashed._reductions.audit import Audit
 from optax_leashed._reductions.averaging import AverageState
 from optax_leashed._reductions.dimension_free import DimensionFreeState
-from optax_leashed._reductions.interference import squared_gap
 from optax_leashed._reductions.online_to_batch import BatchState
 from optax_leashed._reductions.steady import SteadyState
 from optax_leashed._saved import fields, read_like
 
 
 class _LagState(NamedTuple):
-    """Both kinds of average, in release 0.1."""
+    """`with_averaging`, in release 0.1."""
 
     lag: Tree  # the average less the params
     steps: jax.Array
     inner: Any
 
 
-def _from_lag(fresh: AverageState | PullState, saved: Any, where: str) -> Any:
+def _from_lag(fresh: AverageState, saved: Any, where: str) -> AverageState:
     params = fresh.average  # as this part sees them: masked, flattened and widened
-    inner = fresh.inner if isinstance(fresh, AverageState) else first_release_layout(fresh.inner)
-    old = read_like(_LagState(params, fresh.steps, inner), saved, where, _read)
-    new = fresh._replace(average=optax.tree.add(params, old.lag), steps=old.steps, inner=old.inner)
-    if isinstance(new, AverageState):
-        return new
-    new = new._replace(inner=from_first_release(old.inner, fresh.inner))
-    allowance = jax.jit(squared_gap)(params, new.average)
-    return new._replace(allowance=jnp.zeros_like(new.allowance) + allowance)
+    old = read_like(_LagState(params, fresh.steps, fresh.inner), saved, where, _read)
+    return fresh._replace(average=optax.tree.add(params, old.lag), steps=old.steps, inner=old.inner)
+
+
+def _from_old_tuner(fresh: TunedState, saved: Any, where: str) -> TunedState:
+    if "allowance" not in fields(saved):
+        return from_first(read_like(first_layout(fresh), saved, where, _read), fresh)
+    layout = second_layout(fresh, "has_infinities" in fields(saved))
+    return from_second(read_like(layout, saved, where, _read), fresh)
 
 
 class _OldAudit(NamedTuple):
@@ -71,18 +71,20 @@ def _read_factor(fresh: Any, saved: Any, where: str) -> Any:
     """A factor of `dimension_free` is given its own point in place of the params."""
     point = _read(fresh, saved, where).point()
 
-    def is_pull(node: Any) -> bool:
-        return isinstance(node, PullState)
+    def is_tuned(node: Any) -> bool:
+        return isinstance(node, TunedState)
 
     def rebase(node: Any) -> Any:
-        fits = is_pull(node) and same_layout(node.average, point)
+        fits = is_tuned(node) and same_layout(node.average, point)
         return node._replace(average=point) if fits else node
 
-    return _read(jax.tree.map(rebase, fresh, is_leaf=is_pull), saved, where)
+    return _read(jax.tree.map(rebase, fresh, is_leaf=is_tuned), saved, where)
 
 
 def _read(fresh: Any, saved: Any, where: str) -> Any:
-    if isinstance(fresh, AverageState | PullState) and fields(saved).keys() <= {*_LagState._fields}:
+    if isinstance(fresh, TunedState) and "inner" in fields(saved):
+        return _from_old_tuner(fresh, saved, where)
+    if isinstance(fresh, AverageState) and fields(saved).keys() <= {*_LagState._fields}:
         return _from_lag(fresh, saved, where)
     is_audited = isinstance(fresh, BatchState) and fresh.audit is not None
     if is_audited and fields(fields(saved).get("audit")).keys() == {*_OldAudit._fields}:

@@ -189,7 +189,7 @@ def test_late_steps_still_count(tx):
         )
     if hasattr(state.inner, "allowance"):
         state = state._replace(inner=state.inner._replace(allowance=jnp.float32(1)))
-    rate = dict(zip(AVERAGING.values(), [15, 12, 9, 2 / 0.15, 15], strict=True))[tx]
+    rate = dict(zip(AVERAGING.values(), [12.5, 10, 9, 2 / 0.15, 15], strict=True))[tx]
     moved = jax.lax.scan(step, state, length=100_000)[1][-1] - 3
     assert moved == pytest.approx(0.01 * (1 - 1.01**-rate), rel=0.03)
 
@@ -362,7 +362,7 @@ def test_the_params_land_even_if_the_last_step_is_skipped(build, dtype):
 
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16])
 @pytest.mark.parametrize("steps", [1, 20, 300])
-@pytest.mark.parametrize("name", ["leashed_cocob", "online_to_batch"])
+@pytest.mark.parametrize("name", ["leashed_cocob", "online_to_batch", "leashed_adam"])
 def test_weights_loaded_beside_a_state_that_has_run_come_back_as_they_are(name, steps, dtype):
     params, state, _ = train(AVERAGING[name], steps, start=jnp.ones(50, dtype))
     loaded = (2 * TARGET).astype(dtype)

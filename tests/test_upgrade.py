@@ -59,7 +59,7 @@ PROVEN_0_2 = {name.replace("0.1", "0.2"): tx for name, tx in PROVEN.items()} | {
         ol.leash(ol.tanh_betting(), k=0.5, lean=True), interpolation=1.0
     ),
 }
-RELEASED_0_2 = PROVEN_0_2 | {
+TUNED_0_2 = {
     "0.2-leashed_adam": ol.leashed_adam(),
     "0.2-leashed_adam-no-momentum": ol.leashed_adam(momentum=False, b1=0.8),
     "0.2-leashed_adam-bfloat16": ol.leashed_adam(),
@@ -72,9 +72,9 @@ FIXED_WEALTH = {
     "0.2-leashed_cocob-bfloat16": ol.leashed_cocob(),
     "0.2-leashed_cocob-decay": ol.leashed_cocob(weight_decay=0.01),
 }
-SAME_LAYOUT |= RELEASED_0_2
+SAME_LAYOUT |= PROVEN_0_2
 PROVEN |= PROVEN_0_2
-RELEASED |= RELEASED_0_2 | FIXED_WEALTH
+RELEASED |= PROVEN_0_2 | TUNED_0_2 | FIXED_WEALTH
 
 
 def load(name, target=None):
@@ -135,6 +135,9 @@ def test_without_upgrade_a_checkpoint_is_read_right_or_refused(name):
         chex.assert_trees_all_equal(restored, ol.upgrade(saved["state"], tx, saved["params"]))
     elif name in FIXED_WEALTH:
         with pytest.raises(ValueError, match=r"spikes|leeway"):
+            serialization.from_state_dict(fresh, saved["state"])
+    elif name in TUNED_0_2:
+        with pytest.raises(ValueError, match="last_jump"):
             serialization.from_state_dict(fresh, saved["state"])
     elif "orbax" in name:
         with pytest.raises(ValueError, match="lag"):
@@ -217,7 +220,7 @@ def test_upgraded_state_is_sharded_like_the_params():
     matrices = [leaf for leaf in jax.tree.leaves(state) if leaf.ndim == 2]
     assert [leaf.sharding.is_equivalent_to(params["w"].sharding, 2) for leaf in matrices] == [
         True
-    ] * 4
+    ] * 5
     alone = jax.device_put(saved["params"])
     expected = carry_on(CHAIN, alone, ol.upgrade(saved["state"], CHAIN, alone))
     chex.assert_trees_all_close(carry_on(CHAIN, params, state), expected, atol=1e-3, rtol=1e-3)

@@ -1,4 +1,4 @@
-"""One step of `tune_scale`: normalise, bet on the step size, step, and pull to the average."""
+"""One step of `tune_scale`: average, cut a spike, ask the base for a direction, earn the step."""
 
 from typing import Any, NamedTuple
 
@@ -7,156 +7,118 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from optax_leashed._heuristics.brake import BrakeState, next_brake
-from optax_leashed._heuristics.memory import MemoryState, next_memory
-from optax_leashed._heuristics.momentum import Finish
-from optax_leashed._heuristics.normalise import NormaliseState, normaliser
-from optax_leashed._heuristics.pull import (
-    AVERAGE_POWER,
-    Path,
-    PullState,
-    first_average,
-    pull,
-    watch,
-)
-from optax_leashed._heuristics.radius import leash_radius, next_stride
-from optax_leashed._heuristics.reach import ReachState, next_reach
-from optax_leashed._heuristics.rule import Rule
-from optax_leashed._heuristics.step_size import BetState, Terms, first_bets, next_bets, toss
+from optax_leashed._heuristics import constants as c
+from optax_leashed._heuristics.earned_step import Earnings, Sums, Terms, earn
+from optax_leashed._heuristics.memory import Memory, share
 from optax_leashed._numerics.blocks import GLOBAL
 from optax_leashed._numerics.compiler import settled
 from optax_leashed._numerics.rounding import finite_part
-from optax_leashed._numerics.scalars import like, ratio
-from optax_leashed._numerics.trees import Tree, counter
+from optax_leashed._numerics.scalars import like, ratio, root
+from optax_leashed._numerics.trees import Tree, counter, widest_dtype
 from optax_leashed._part import Feedback, NoProof, Part, Traits, required_params, transformation
 from optax_leashed._part.fine_params import at_fine_params, with_fine_params
-from optax_leashed._reductions.interpolation import landing
-
-RULE = Rule()
-_AS_IT_IS = Finish()
+from optax_leashed._reductions.interpolation import averaged, interpolated, landing
+from optax_leashed._reductions.spikes import Spikes
 
 
-class Tuning(NamedTuple):
-    """Every scalar behind the step size."""
-
-    step_size: jax.Array  # before any schedule
-    hints: NormaliseState
-    reach: ReachState
-    stride: jax.Array  # stays 0 if it is not measured
-    bets: BetState
-    memory: MemoryState
-    brake: BrakeState
-
-    def diagnostics(self) -> dict[str, jax.Array]:
-        return {"step_size": self.step_size}
-
-
-class TunerState(NamedTuple):
-    tuning: Tuning
-    momentum: Tree  # None without
+class TunedState(NamedTuple):
+    average: Tree
+    covered: Tree  # the sum of the steps that counted
+    fine_params: Tree
+    allowance: jax.Array  # the most of |params - average|**2 that our own updates explain
+    earnings: Earnings
+    spikes: Spikes
+    unit: jax.Array  # the gradient norm that the base sees as entries of 1
+    memory: Memory
+    late_steps: jax.Array  # from `total_steps` on
+    steps: jax.Array
     base: Any
 
+    def diagnostics(self) -> dict[str, jax.Array]:
+        return {"hint": self.spikes.largest_norm, "truncated_steps": self.spikes.cuts}
 
-def _first_tuning(params: Tree, initial_wealth: ArrayLike) -> Tuning:
-    def zero() -> jax.Array:  # a new array each time, since none can be donated twice
-        return GLOBAL.zeros(params)
 
-    return Tuning(
-        step_size=zero() + like(initial_wealth, zero()),
-        hints=NormaliseState(zero(), zero(), counter(), counter()),
-        reach=ReachState(zero(), zero(), zero()),
-        stride=zero(),
-        bets=first_bets(zero(), initial_wealth),
-        memory=MemoryState(zero() + 1, zero(), zero()),
-        brake=BrakeState(zero(), zero()),
+def _normalised(state: TunedState, feedback: Feedback) -> tuple[Feedback, TunedState]:
+    """The unit is the first norm, unless that is far off: a base remembers what it was given."""
+    cut, _, spikes = state.spikes.cut(feedback.size)
+    largest, slack = spikes.largest_norm, like(jnp.maximum(spikes.gradients, 1), cut)
+    unit = jnp.clip(state.unit, largest / slack, largest * slack)
+    factor = cut * ratio(root(GLOBAL.size(feedback.grads, feedback.axes)), unit)
+    factor = settled(jnp.minimum(factor, jnp.finfo(factor.dtype).max))
+    given = feedback.but(grads=GLOBAL.scale(factor, feedback.grads), size=factor * feedback.size)
+    return given, state._replace(spikes=spikes, unit=unit)
+
+
+def _sums(counts: Tree, direction: Tree, covered: Tree, feedback: Feedback) -> Sums:
+    grads, dot = optax.tree.mul(counts, feedback.grads), feedback.dot
+    return Sums(
+        entries=dot(counts, counts),
+        size=dot(counts, jax.tree.map(jnp.abs, feedback.params)),
+        gain=-dot(grads, covered),
+        stake=jnp.abs(dot(grads, direction)),
+        length=root(dot(optax.tree.mul(counts, direction), direction)),
+        distance=root(dot(covered, covered)),
     )
-
-
-def _clock(hints: NormaliseState) -> jax.Array:
-    return like(jnp.maximum(hints.steps, 1), hints.hint)
-
-
-def _next_tuning(
-    old: Tuning,
-    path: Path,
-    feedback: Feedback,
-    multiplier: jax.Array,
-    initial_wealth: ArrayLike,
-    k: ArrayLike,
-    rule: Rule,
-) -> tuple[jax.Array, Tuning]:
-    """The factor that normalises the gradient, and the new scalars."""
-    reach = next_reach(old.reach, path, feedback, initial_wealth)
-    factor, cut_size, hints = normaliser(old.hints, feedback.size, reach.entries, rule)
-    t, least = _clock(hints), like(initial_wealth, factor)
-    # A jump explains a rise in the gradients.
-    brake = next_brake(old.brake, cut_size, jnp.minimum(t, path.span), rule.hardest_brake)
-
-    coin, bets = toss(old.bets, jnp.nan_to_num(factor * path.slope), t)
-    # Past the last step, the params no longer run ahead of the average.
-    lead = jnp.where(path.steps_left < 0, 0, coin)
-    memory = next_memory(old.memory, lead, t, path.span, rule.lag_threshold)
-
-    radius = jnp.maximum(leash_radius(reach, old.stride, memory.share, t, k, rule), least)
-    first_radius = jnp.minimum(like(k, t) * reach.size, radius)
-    growth = ratio(reach.size, old.reach.size, 1.0)
-    terms = Terms(least, first_radius, radius, reach.size, growth, multiplier)
-    bets = next_bets(bets, coin, path, terms, feedback, rule)
-
-    # A long step needs a long average. What the average forgets, the bettor must win again.
-    remembered = bets.best_bet * memory.share**rule.bet_forgetting
-    step_size = jnp.maximum(brake.factor() * jnp.maximum(remembered, bets.bettor.point()), least)
-    return factor, Tuning(step_size, hints, reach, old.stride, bets, memory, brake)
 
 
 def tuner(
     base: Part,
-    *,
-    initial_wealth: ArrayLike,
-    k: ArrayLike,
+    terms: Terms,
     interpolation: ArrayLike,
-    schedule: optax.ScalarOrSchedule = 1.0,
-    total_steps: ArrayLike | None = None,
-    finish: Finish = _AS_IT_IS,
-    measures_stride: bool = True,
-    rule: Rule = RULE,
+    schedule: optax.ScalarOrSchedule,
+    total_steps: ArrayLike | None,
 ) -> optax.GradientTransformationExtraArgs:
-    """`tune_scale`. docs/leashed-adam.md has the rule."""
+    def init(params: Tree) -> TunedState:
+        def scalar(value: ArrayLike = 0) -> jax.Array:  # each new, as none can be donated twice
+            return jnp.array(value, widest_dtype(params))
 
-    def init(params: Tree) -> PullState:
-        tuning = _first_tuning(params, initial_wealth)
-        return first_average(params, TunerState(tuning, finish.init(params), base.init(params)))
+        return TunedState(
+            average=finite_part(params),
+            covered=optax.tree.zeros_like(params),
+            fine_params=counter(),
+            allowance=scalar(),
+            earnings=Earnings(scalar(terms.initial_wealth), *(scalar() for _ in range(7))),
+            spikes=Spikes.first(params),
+            unit=scalar(),
+            memory=Memory(scalar(1), scalar(), scalar()),
+            late_steps=counter(),
+            steps=counter(),
+            base=base.init(params),
+        )
 
-    def wide_step(state: PullState, feedback: Feedback) -> tuple[Tree, PullState]:
-        path, state = watch(state, feedback, total_steps)
-        tuning, mean, base_state = state.inner
-        multiplier = like(schedule(state.steps) if callable(schedule) else schedule, path.slope)
-        found = _next_tuning(tuning, path, feedback, multiplier, initial_wealth, k, rule)
-        factor, tuning = settled(found)
-        age = tuning.memory.share * path.span
+    def wide_step(state: TunedState, feedback: Feedback) -> tuple[Tree, TunedState]:
+        b, t = like(interpolation, state.unit), like(state.steps, state.unit) + 1
+        now = averaged(state, feedback, b, share(t * state.memory.kept), total_steps)
+        given, state = _normalised(state, feedback.but(params=finite_part(feedback.params)))
+        slope = jnp.where(now.is_due, 0, given.dot(given.grads, now.lead))
+        memory = state.memory.after(slope, t)
+        next_share = share((t + 1) * memory.kept)
+        # A landing wears off, so that a count that was far too low leaves nothing untrained.
+        pace = jnp.maximum(now.pace(next_share), (like(state.late_steps, t) / t) ** c.RAMP)
+        direction, base_state = base.step(state.base, given)
 
-        grads = GLOBAL.scale(factor, feedback.grads)
-        scaled = feedback.but(grads=grads, size=factor * feedback.size)
-        direction, base_state = base.step(base_state, scaled)
-        direction, mean = finish.step(mean, direction, feedback.params, age)
-        if measures_stride:
-            t = _clock(tuning.hints)
-            stride = next_stride(tuning.stride, direction, interpolation, t, feedback)
-            tuning = tuning._replace(stride=stride)
+        def count(grad: jax.Array, lead: jax.Array) -> jax.Array:
+            # A frozen param, which sits on its average, would win for ever.
+            return like((grad != 0) & ((lead != 0) | (state.earnings.best == 0)), grad)
 
-        step_size = tuning.step_size * multiplier
-        updates, state = pull(state, path, feedback, direction, step_size, interpolation, age)
-        return updates, state._replace(inner=TunerState(tuning, mean, base_state))
+        counts = jax.tree.map(count, feedback.grads, now.lead)
+        factor = pace * like(schedule(state.steps) if callable(schedule) else schedule, t)
+        sums = _sums(counts, direction, state.covered, given)
+        earnings = settled(earn(state.earnings, sums, t, memory.kept, factor, terms))
+        increment = GLOBAL.scale(factor * earnings.step_size, direction)
+        covered = optax.tree.add(state.covered, optax.tree.mul(counts, increment))
+        updates, state = interpolated(state, now, feedback, increment, b, next_share)
+        return updates, state._replace(
+            covered=covered, earnings=earnings, memory=memory, base=base_state
+        )
 
-    def step(state: PullState, feedback: Feedback) -> tuple[Tree, PullState]:
-        params = required_params(feedback, "tune_scale")
-        if state.has_infinities is not None:
-            params = finite_part(params)
-        return at_fine_params(wide_step, state, feedback.but(params=params))
+    def step(state: TunedState, feedback: Feedback) -> tuple[Tree, TunedState]:
+        required_params(feedback, "tune_scale")
+        return at_fine_params(wide_step, state, feedback)
 
     traits = Traits(
         lacks_point=True,
-        average_power=AVERAGE_POWER,
+        average_power=c.POWER,
         fit_to_dtypes=with_fine_params,
         if_skipped=landing(total_steps),
     )

@@ -6,13 +6,15 @@ import optax
 import pytest
 
 import optax_leashed as ol
-from tests.cocob.problems import (
+from tests.problems import (
     WEIGHTS,
     curve_gradient,
     curve_loss,
+    fine_tuning_error,
     held_out,
     layers,
     linear_gradient,
+    lora_error,
     noise,
     resume,
     train,
@@ -24,22 +26,7 @@ TX = ol.leashed_cocob()
 
 
 def test_fine_tuning_under_heavy_noise_does_no_harm():
-    """A residual network, whose weights of 0.02 must move by 0.001."""
-    start = [0.02 * noise(i, (64, 64), 2) for i in range(4)]
-    truth = [w + 0.001 * noise(i, w.shape, 3) for i, w in enumerate(start)]
-
-    def outputs(weights, x):
-        for into, out in zip(weights[::2], weights[1::2], strict=True):
-            x = x + jnp.tanh(x @ into * 5) @ out
-        return x
-
-    def loss(weights, t, batch=32, spread=0.1):
-        x = noise(t, (batch, 64))
-        labels = outputs(truth, x) + spread * noise(t, x.shape, 1)
-        return jnp.mean((outputs(weights, x) - labels) ** 2)
-
-    found, _ = train(TX, lambda t, w: jax.grad(loss)(w, t), start, 500)
-    assert loss(found, 10**6, 2_000, 0.0) < 0.9 * loss(start, 10**6, 2_000, 0.0)
+    assert fine_tuning_error(TX) < 0.9
 
 
 @pytest.mark.parametrize(("unit", "width"), [(1e-3, 16), (1e3, 16), (1.0, 256)])
@@ -166,15 +153,7 @@ def test_params_put_back_on_a_sphere_settle_at_their_average(size):
 
 @pytest.mark.parametrize("boost", [1.0, 16.0])
 def test_an_adapter_learns_even_if_a_later_stage_lengthens_one_factors_steps(boost):
-    change = 0.05 * noise(0, (32, 4), 2) @ noise(1, (4, 32), 2)
-
-    def loss(factors, t):
-        return jnp.mean((noise(t, (16, 32)) @ (factors[0] @ factors[1] - change)) ** 2)
-
-    start = [noise(2, (32, 4), 2) / 32**0.5, jnp.zeros((4, 32))]
-    tx = optax.chain(TX, optax.masked(optax.scale(boost), [False, True]))
-    found, _ = train(tx, lambda t, w: jax.grad(loss)(w, t), start, 1_000)
-    assert loss(found, 10**6) < 0.25 * loss(start, 10**6)
+    assert lora_error(TX, boost) < 0.25
 
 
 def test_a_run_that_has_ended_goes_on_as_one_run_under_a_later_end():

@@ -6,7 +6,7 @@ import optax
 import pytest
 
 import optax_leashed as ol
-from tests.cocob.problems import WEIGHTS, curve_gradient, held_out, layers, linear_gradient, train
+from tests.problems import WEIGHTS, curve_gradient, held_out, layers, linear_gradient, train
 
 pytestmark = pytest.mark.optimised
 

@@ -60,3 +60,35 @@ def curve_gradient(t, params):
 
 def held_out(params):
     return curve_loss(params, 10**6, 2_000)
+
+
+def fine_tuning_error(tx):
+    """A residual network, whose weights of 0.02 must move by 0.001: over its first error."""
+    start = [0.02 * noise(i, (64, 64), 2) for i in range(4)]
+    truth = [w + 0.001 * noise(i, w.shape, 3) for i, w in enumerate(start)]
+
+    def outputs(weights, x):
+        for into, out in zip(weights[::2], weights[1::2], strict=True):
+            x = x + jnp.tanh(x @ into * 5) @ out
+        return x
+
+    def loss(weights, t, batch=32, spread=0.1):
+        x = noise(t, (batch, 64))
+        labels = outputs(truth, x) + spread * noise(t, x.shape, 1)
+        return jnp.mean((outputs(weights, x) - labels) ** 2)
+
+    found, _ = train(tx, lambda t, w: jax.grad(loss)(w, t), start, 500)
+    return loss(found, 10**6, 2_000, 0.0) / loss(start, 10**6, 2_000, 0.0)
+
+
+def lora_error(tx, boost=16.0):
+    """Over the first error, with one factor's updates multiplied by `boost`."""
+    change = 0.05 * noise(0, (32, 4), 2) @ noise(1, (4, 32), 2)
+
+    def loss(factors, t):
+        return jnp.mean((noise(t, (16, 32)) @ (factors[0] @ factors[1] - change)) ** 2)
+
+    start = [noise(2, (32, 4), 2) / 32**0.5, jnp.zeros((4, 32))]
+    tx = optax.chain(tx, optax.masked(optax.scale(boost), [False, True]))
+    found, _ = train(tx, lambda t, w: jax.grad(loss)(w, t), start, 1_000)
+    return loss(found, 10**6) / loss(start, 10**6)

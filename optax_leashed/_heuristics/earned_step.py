@@ -1,0 +1,87 @@
+"""The step size of `tune_scale`. It grows only as winnings prove that the solution is further off.
+
+Winnings over stakes tell that distance, in steps (after Defazio and Mishchenko, 2023). With g the
+gradient, d the direction, s the step size, w the ground covered, and r the size of the params:
+
+    won    <- won - s <g, w>
+    staked <- staked + s |<g, d>|
+    earned  = 1.5 (won / staked) max(1, path / |w|)
+    leash   = r min(k sqrt(t), 0.8 / sqrt(t)) / stride
+    best   <- min(leash, max(best, min(earned, 1.5 best)))
+    s       = max(initial_wealth, best memory^(1/8))
+    w      <- w + s d
+    path   <- path + s |d|
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from optax_leashed._heuristics import constants as c
+from optax_leashed._heuristics.memory import share
+from optax_leashed._numerics.scalars import like, ratio, root
+
+
+class Terms(NamedTuple):
+    initial_wealth: ArrayLike
+    k: ArrayLike
+    usual_stride: ArrayLike  # a base with twice this stride gets half the leash
+    least_stride: float  # Adam's steps shrink near a minimum, which must not open its leash
+
+
+class Sums(NamedTuple):
+    """Over the entries that count in this step."""
+
+    entries: jax.Array
+    size: jax.Array  # of the params' absolute values
+    gain: jax.Array  # -<g, w>
+    stake: jax.Array  # |<g, d>|
+    length: jax.Array  # |d|
+    distance: jax.Array  # |w|, over all entries
+
+
+class Earnings(NamedTuple):
+    step_size: jax.Array  # s, before any schedule
+    best: jax.Array  # 0 until the first direction that is not
+    leash: jax.Array
+    size: jax.Array  # r, the largest mean size that the params have had
+    stride: jax.Array  # the recent root mean square of d
+    won: jax.Array
+    staked: jax.Array
+    path: jax.Array
+
+    def diagnostics(self) -> dict[str, jax.Array]:
+        binds = like((self.best >= self.leash) & (self.best > 0), self.leash)
+        return {"step_size": self.step_size, "leash_radius": self.leash, "leash_binds": binds}
+
+
+def earn(
+    old: Earnings, sums: Sums, t: jax.Array, memory: jax.Array, factor: jax.Array, terms: Terms
+) -> Earnings:
+    """`factor` is the schedule's."""
+    least, k, usual_stride, least_stride = (like(term, t) for term in terms)
+    # A solver would take short first steps for convergence, so few params start with long ones.
+    few = jnp.where(old.best > 0, 0, ratio(1, sums.entries))
+    # On a loss with no minimum, the params and their leash would feed each other to overflow.
+    largest = float(jnp.finfo(t.dtype).max) ** 0.25
+    size = jnp.clip(ratio(sums.size, sums.entries), few + c.SMALLEST_SIZE, largest)
+    size = jnp.maximum(old.size, size)
+    change = jnp.where(sums.entries > 0, ratio(sums.length**2, sums.entries) - old.stride**2, 0)
+    stride = root(old.stride**2 + jnp.where(old.stride > 0, share(t), 1) * change)
+    unit = size * ratio(usual_stride, jnp.maximum(stride, least_stride))
+    # t random steps of r / sqrt(t) go as far as r. With longer ones, noise would grow the params.
+    leash = unit * jnp.minimum(k * jnp.sqrt(t), c.WANDER / jnp.sqrt(t))
+
+    won = old.won + factor * old.step_size * sums.gain
+    staked = old.staked + factor * old.step_size * sums.stake
+    # Noise raises the stakes as much as it winds the path.
+    earned = c.REWARD * ratio(won, staked) * jnp.maximum(1, ratio(old.path, sums.distance))
+    first = unit * (c.FIRST_STEP + few**3) * jnp.minimum(1, least / c.INITIAL_WEALTH)
+    best = jnp.where(old.best > 0, jnp.clip(earned, old.best, c.REWARD * old.best), first)
+    best = jnp.where(stride > 0, jnp.maximum(least, jnp.minimum(best, leash)), old.best)
+    # A long step needs a long average.
+    step_size = jnp.maximum(least, best * memory**c.CAUTION)
+    path = old.path + factor * step_size * sums.length
+    return Earnings(step_size, best, leash, size, stride, won, staked, path)
