@@ -77,8 +77,8 @@ def _tuned(
     )
     if isinstance(fresh.base, AdamState):
         squares = optax.tree.mul(base["rms"], base["rms"])
-        smoothness = fresh.base.smoothness * (steps == 0)
-        base = fresh.base._replace(mean_square=squares, smoothness=smoothness, steps=base["steps"])
+        glide = fresh.base.glide * (steps == 0)
+        base = fresh.base._replace(mean_square=squares, glide=glide, steps=base["steps"])
     earnings = fresh.earnings._replace(step_size=step_size, best=jnp.where(steps > 0, step_size, 0))
     return fresh._replace(earnings=earnings, spikes=spikes, unit=jnp.copy(unit), base=base)
 

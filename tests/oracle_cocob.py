@@ -60,26 +60,10 @@ class Converted:
         self.points.append(self.inner.point)
 
 
-class Cocob:
-    """All of `leashed_cocob`, but for its averaging. `outer` is the `Converted` around it."""
-
-    def __init__(self, start, leaves, k=1e6, weight_decay=0.0, initial_wealth=1e-3, schedule=1.0):
-        self.start, self.leaves, self.k, self.decay = start, leaves, k, weight_decay
-        self.least = initial_wealth
-        self.epsilon = max(self.least, min(0.1 / len(start) ** 0.5, 100 * self.least, k))
-        self.h, self.v, self.s, self.a = np.zeros((4, len(start)))
-        self.is_idle, self.pace = np.zeros(len(start), bool), schedule
-        self.t = self.n = self.cuts = self.largest = self.threshold = self.gradients = 0
+class SpikeGuard:
+    def __init__(self):
+        self.cuts = self.largest = self.threshold = self.gradients = 0
         self.lull, self.seen = [], set()
-
-    @property
-    def bet(self):
-        return (self.epsilon + self.v) * np.tanh(self.s / (self.a + 300))
-
-    @property
-    def point(self):
-        radius = self.k * self.t**0.5
-        return self.start + np.clip(self.bet, -radius, radius)
 
     def cut(self, g):
         """The gradient let through, and the factor on the hints."""
@@ -99,6 +83,28 @@ class Cocob:
             return g * self.largest / norm, fall
         self.largest, self.threshold = max(self.largest, norm), max(self.threshold, 4 * norm)
         return g, fall
+
+
+class Cocob(SpikeGuard):
+    """All of `leashed_cocob`, but for its averaging. `outer` is the `Converted` around it."""
+
+    def __init__(self, start, leaves, k=1e6, weight_decay=0.0, initial_wealth=1e-3, schedule=1.0):
+        self.start, self.leaves, self.k, self.decay = start, leaves, k, weight_decay
+        self.least = initial_wealth
+        self.epsilon = max(self.least, min(0.1 / len(start) ** 0.5, 100 * self.least, k))
+        self.h, self.v, self.s, self.a = np.zeros((4, len(start)))
+        self.is_idle, self.pace = np.zeros(len(start), bool), schedule
+        self.t = self.n = 0
+        super().__init__()
+
+    @property
+    def bet(self):
+        return (self.epsilon + self.v) * np.tanh(self.s / (self.a + 300))
+
+    @property
+    def point(self):
+        radius = self.k * self.t**0.5
+        return self.start + np.clip(self.bet, -radius, radius)
 
     def next_wealth(self, gap, t):
         ground = np.minimum(200 * abs(gap), 16 * abs(self.outer.params))

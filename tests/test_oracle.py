@@ -230,16 +230,16 @@ def rough_stream():
 )
 def test_leashed_adam_follows_its_documented_rule(options, grads, precision):
     dtype, tolerance = precision
-    # The bettor reads the params' path, which float32 blurs while the steps are a few floats long.
+    # The average reads the params' path, which float32 blurs while the steps are a few floats long.
     options = options | {"initial_wealth": 1e-6 if dtype == np.float64 else 1e-3}
     run = ol.play(ol.leashed_adam(**options), as_tree(grads, dtype), start=as_tree(START, dtype))
     reference = LeashedAdam(START, **options)
     assert_follows(np.hstack(run.iterates), o.iterates(reference, grads), tolerance)
-    assert_follows(np.hstack(ol.eval_params(run.state, run.params)), reference.average, tolerance)
+    assert_follows(np.hstack(ol.eval_params(run.state, run.params)), reference.x, tolerance)
     report = ol.diagnostics(run.state)
-    assert report["truncated_steps"] == reference.truncations
-    assert report["hint"] == pytest.approx(reference.h, rel=tolerance)
-    assert report["step_size"] == pytest.approx(reference.step_size, rel=10 * tolerance)
+    assert report["truncated_steps"] == reference.guard.cuts
+    assert report["hint"] == pytest.approx(reference.guard.largest, rel=tolerance)
+    assert report["step_size"] == pytest.approx(reference.s, rel=10 * tolerance)
 
 
 @pytest.mark.parametrize(

@@ -18,8 +18,8 @@ from optax_leashed._part import Feedback, NoProof, Part, Traits
 class AdamState(NamedTuple):
     mean_square: Tree  # v, its bias already corrected
     momentum: Tree  # m; None without
-    smoothness: jax.Array  # near 1 while the steps lie along one line, and near 0 under noise
-    swing: jax.Array  # the part of that in which they turn back
+    glide: jax.Array  # near 1 while the steps keep their direction, and near 0 under noise
+    swing: jax.Array  # near 1 while each turns back on the last
     steps: jax.Array  # since the first gradient that was not 0
 
 
@@ -34,13 +34,13 @@ def adam_direction(b2: ArrayLike, momentum: bool, weight_decay: ArrayLike, mask:
         return AdamState(optax.tree.zeros_like(params), mean, *scalars)
 
     def step(state: AdamState, feedback: Feedback) -> tuple[Tree, AdamState]:
-        squares, mean, smoothness, swing, steps = state
+        squares, mean, glide, swing, steps = state
         grads, params, dot = feedback.grads, feedback.params, feedback.dot
         steps = count_if((steps > 0) | (feedback.size > 0), steps)
         t, log_b2 = like(jnp.maximum(steps, 1), swing), jnp.log(like(b2, swing))
         youth = c.RAMP / (t + c.RAMP)
-        # Only noise needs a long mean. Without it, old gradients just shorten the steps.
-        weight = jnp.maximum(jnp.expm1(log_b2) / jnp.expm1(t * log_b2), youth * smoothness)
+        # Steps that glide are too short, and old gradients would keep them so.
+        weight = jnp.maximum(jnp.expm1(log_b2) / jnp.expm1(t * log_b2), youth * glide)
         squares = _blend(squares, optax.tree.mul(grads, grads), weight)
         direction = jax.tree.map(lambda g, v: -g / (root(v) + c.EPSILON), grads, squares)
 
@@ -51,12 +51,12 @@ def adam_direction(b2: ArrayLike, momentum: bool, weight_decay: ArrayLike, mask:
             inertia = (1 - youth) * (1 - (1 - c.MOMENTUM) * (1 - swing) ** 3)
             direction = mean = _blend(mean, direction, 1 - inertia)
         rate = jnp.where(feedback.size > 0, 1 / c.RAMP, 0)
-        smoothness += rate * (cosine**2 - smoothness)
+        glide += rate * (jnp.maximum(cosine, 0) ** 2 - glide)
         swing += rate * (jnp.minimum(cosine, 0) ** 2 - swing)
         if not (isinstance(weight_decay, int | float) and weight_decay == 0):
             decay = optax.add_decayed_weights(-like(weight_decay, t), mask)
             direction = decay.update(direction, decay.init(params), params)[0]
-        return direction, AdamState(squares, mean, smoothness, swing, steps)
+        return direction, AdamState(squares, mean, glide, swing, steps)
 
     gap = NoProof("Adam is a heuristic")
     return Part("adam", init, step, gap, _traits=Traits(lacks_point=True))

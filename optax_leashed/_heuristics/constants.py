@@ -6,16 +6,17 @@ K = 0.015
 B1 = 0.6
 B2 = 0.999
 
-FIRST_STEP = 3e-5  # of the params' size
+FIRST_STEP = 1e-4  # of the params' size
 REWARD = 1.5  # the step over the one that the winnings prove, and the most that it grows at once
 WANDER = 0.8  # the leash closes as this times the params' size over sqrt(t)
 SMALLEST_SIZE = 0.1  # small params say little of how far they must go
 BASE_STRIDE = 0.2  # a base may have momentum from its first step, so its leash is this much shorter
 
-POWER = 4.0  # in the average, step t weighs about t to this power
+POWER = 3.0  # in the average, step t weighs about t to this power
 LAG = 2.0  # in standard errors; beyond it, the average forgets
-CAUTION = 0.125  # the step is multiplied by the average's memory to this power
+CAUTION = 0.15  # the step is multiplied by the average's memory to this power
 RAMP = 50.0  # the steps over which momentum comes in, and over which a change is judged
+WEAR = 16  # a landing wears off as the share of the run since then, to this power
 
 MOMENTUM = 0.5  # while the steps do not swing to and fro
 EPSILON = 1e-8  # of the gradients' unit

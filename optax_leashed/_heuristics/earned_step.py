@@ -53,7 +53,7 @@ class Earnings(NamedTuple):
     path: jax.Array
 
     def diagnostics(self) -> dict[str, jax.Array]:
-        binds = like((self.best >= self.leash) & (self.best > 0), self.leash)
+        binds = like((self.step_size >= self.leash) & (self.best > 0), self.leash)
         return {"step_size": self.step_size, "leash_radius": self.leash, "leash_binds": binds}
 
 
@@ -77,11 +77,13 @@ def earn(
     won = old.won + factor * old.step_size * sums.gain
     staked = old.staked + factor * old.step_size * sums.stake
     # Noise raises the stakes as much as it winds the path.
-    earned = c.REWARD * ratio(won, staked) * jnp.maximum(1, ratio(old.path, sums.distance))
+    winding = jnp.maximum(1, ratio(old.path, sums.distance))
+    earned = c.REWARD * ratio(won, staked) * winding
     first = unit * (c.FIRST_STEP + few**3) * jnp.minimum(1, least / c.INITIAL_WEALTH)
     best = jnp.where(old.best > 0, jnp.clip(earned, old.best, c.REWARD * old.best), first)
     best = jnp.where(stride > 0, jnp.maximum(least, jnp.minimum(best, leash)), old.best)
-    # A long step needs a long average.
-    step_size = jnp.maximum(least, best * memory**c.CAUTION)
+    # An average that lags on a straight path calls for longer steps, and otherwise for shorter.
+    caution = memory ** (c.CAUTION * (1 - 2 / winding))
+    step_size = jnp.maximum(least, caution * best)
     path = old.path + factor * step_size * sums.length
-    return Earnings(step_size, best, leash, size, stride, won, staked, path)
+    return Earnings(step_size, best, caution * leash, size, stride, won, staked, path)

@@ -94,7 +94,7 @@ def tuner(
         memory = state.memory.after(slope, t)
         next_share = share((t + 1) * memory.kept)
         # A landing wears off, so that a count that was far too low leaves nothing untrained.
-        pace = jnp.maximum(now.pace(next_share), (like(state.late_steps, t) / t) ** c.RAMP)
+        pace = jnp.maximum(now.pace(next_share) ** 2, (like(state.late_steps, t) / t) ** c.WEAR)
         direction, base_state = base.step(state.base, given)
 
         def count(grad: jax.Array, lead: jax.Array) -> jax.Array:

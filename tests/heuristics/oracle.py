@@ -2,103 +2,81 @@
 
 import numpy as np
 
-from tests.oracle import Bettor, norm
+from tests.oracle import norm
+from tests.oracle_cocob import SpikeGuard
+
+
+def share(age):
+    return 4 / (age + 3)
 
 
 class LeashedAdam:
     def __init__(
-        self,
-        start,
-        initial_wealth=1e-6,
-        b1=0.6,
-        weight_decay=0.0,
-        schedule=lambda t: 1,
-        momentum=True,
+        self, start, initial_wealth, b1=0.6, weight_decay=0.0, schedule=lambda t: 1, momentum=True
     ):
-        self.average = self.point = start
+        self.x = self.point = start
         self.least, self.b, self.decay, self.schedule = initial_wealth, b1, weight_decay, schedule
-        self.least_weight = 0.2 if momentum else 1
-        self.t = self.truncations = self.n = 0
-        self.h = self.unit = self.r = self.first_r = self.v = self.m = 0.0
-        self.mean_norm = self.lowest_norm = self.largest_slope = self.warmth = 0.0
-        self.coins = self.squared_coins = self.radius = 0.0
-        self.memory, self.best, self.step_size = 1.0, initial_wealth, initial_wealth
-        self.bettor = Bettor(initial_wealth, 1.0)
-
-    def growth(self, g):
-        self.n = max(self.n, np.count_nonzero(g))
-        before = self.r
-        self.r = max(before, norm(self.point[g != 0]) / np.sqrt(self.n) or 0.01, self.least)
-        self.first_r = self.first_r or self.r
-        return min(self.r / (before or self.r), 1 + self.best / self.r)
+        self.has_momentum, self.guard = momentum, SpikeGuard()
+        self.v, self.m, self.w = np.zeros((3, len(start)))
+        self.t = self.unit = self.swing = self.slopes = self.squared_slopes = 0
+        self.r = self.stride = self.won = self.staked = self.path = self.best = 0
+        self.memory, self.glide, self.s = 1, 1, initial_wealth
 
     def normalised(self, g):
-        t, size = self.t, norm(g)
-        h = self.h or size
-        if t <= 10 and size:
-            h = min(h, 10 * size)
-        unit = h if t <= 10 else np.clip(self.unit, h, 1000 * h)
-        self.h = max(h * t / (t + 8), min(size, 1.2 * h))
-        self.unit = unit * t / (t + 8 / (1 + t / 30))
-        if size > 10 * h:
-            self.truncations += 1
-            g = g * h / size
-        return g * np.sqrt(self.n) / unit, norm(g)
+        g, guard = self.guard.cut(g)[0], self.guard
+        self.unit = np.clip(
+            self.unit, guard.largest / guard.gradients, guard.largest * guard.gradients
+        )
+        return g * len(g) ** 0.5 / self.unit
 
-    def brake(self, size):
+    def remember(self, slope):
         t = self.t
-        if size:
-            self.mean_norm += (size - self.mean_norm) / min(t, 20)
-        lowest = np.clip(self.lowest_norm * (1 + 4 / t), self.mean_norm / 16, self.mean_norm)
-        self.lowest_norm = self.mean_norm if t < 20 else lowest
-        return self.lowest_norm / self.mean_norm
+        self.slopes = (1 - share(t)) * self.slopes + slope
+        self.squared_slopes = (1 - share(t)) ** 2 * self.squared_slopes + slope**2
+        lag = -self.slopes / (self.squared_slopes**0.5 or 1)
+        self.memory = (1 + t * self.memory / (1 + max(lag - 2, 0) / 50)) / (1 + t)
 
-    def toss(self, g):
-        t, slope = self.t, g @ (self.point - self.average)
-        self.largest_slope = max(self.largest_slope * t / (t + 8), abs(slope))
-        return slope / self.largest_slope if slope else 0.0
+    def direction(self, g):
+        youth, cosine = 50 / (self.t + 50), 0
+        self.v += max(0.001 / (1 - 0.999**self.t), youth * self.glide) * (g * g - self.v)
+        d = -g / (np.sqrt(self.v) + 1e-8)
+        if self.has_momentum:
+            cosine = d @ self.m / (norm(d) * norm(self.m) or 1)
+            inertia = (1 - youth) * (1 - (1 - self.swing) ** 3 / 2)
+            d = self.m = inertia * self.m + (1 - inertia) * d
+        if g.any():
+            self.glide += (max(cosine, 0) ** 2 - self.glide) / 50
+            self.swing += (min(cosine, 0) ** 2 - self.swing) / 50
+        return d - self.decay * self.point
 
-    def remember(self, coin):
-        t = self.t
-        self.coins = self.coins * t / (t + 13) + coin
-        self.squared_coins = self.squared_coins * (t / (t + 13)) ** 2 + coin**2
-        lag = -self.coins / (np.sqrt(self.squared_coins) or 1)
-        self.memory += (1 - self.memory) / t
-        self.memory *= 1 - np.clip(300 * (lag - 2) / t, 0, 0.05)
-
-    def bet(self, g, coin, growth, factor):
-        t, r, wanted = self.t, self.r, self.bettor.point
-        radius = max(r * min(0.015 * r / self.first_r * t**0.5, 0.9 / t**0.5), self.least)
-        if not coin and g.any() and self.best < min(0.015 * r, radius):
-            coin = -1.0
-        if wanted < 0 < coin or (coin < 0 and wanted > self.radius) or not factor:
-            coin = 0.0
-        before = self.bettor.wealth
-        self.bettor.update(coin, 1.0)
-        rounds = 5 if self.best < 1e-3 * r else 1
-        self.bettor.wealth = max(before * (self.bettor.wealth / before) ** rounds, self.least)
-        self.radius, bet = radius, min(self.bettor.point, radius)
-
-        warmth = np.clip(factor, self.warmth, 1)
-        discount = np.sqrt(self.warmth / warmth) if self.warmth else 1
-        self.warmth = warmth
-        self.best = np.clip(max(self.best * discount * growth, bet), self.least, radius)
-        return max(bet, self.best * np.sqrt(self.memory))
-
-    def direction(self, g, age):
-        self.v = 0.999 * self.v + 0.001 * g * g
-        descent = -g / (np.sqrt(self.v / (1 - 0.999**self.t)) + 1e-8)
-        self.m += np.clip(64 / (age + 63), self.least_weight, 1) * (descent - self.m)
-        return self.m - self.decay * self.point
+    def earn(self, g, d, counts, f):
+        t, n = self.t, counts.sum()
+        few = 0 if self.best else 1 / n
+        if n:
+            self.r = max(self.r, np.abs(self.point[counts]).mean(), 0.1 + few)
+            weight = share(t) if self.stride else 1
+            self.stride = ((1 - weight) * self.stride**2 + weight * d @ d / n) ** 0.5
+        unit = self.r / max(self.stride, 1)
+        leash = unit * min(0.015 * t**0.5, 0.8 / t**0.5)
+        self.won -= f * self.s * g @ self.w
+        self.staked += f * self.s * abs(g @ d)
+        winding = max(1, self.path / (norm(self.w) or 1))
+        earned = 1.5 * winding * self.won / (self.staked or 1)
+        best = np.clip(earned, self.best, 1.5 * self.best) or unit * (1e-4 + few**3)
+        self.best = max(self.least, min(best, leash))
+        self.s = max(self.least, self.best * self.memory ** (0.15 * (1 - 2 / winding)))
+        self.w += f * self.s * d
+        self.path += f * self.s * norm(d)
 
     def update(self, g):
         self.t += 1
-        b, factor, growth = self.b, self.schedule(self.t - 1), self.growth(g)
-        g, size = self.normalised(g)
-        coin = self.toss(g)
-        self.remember(coin)
-        self.step_size = max(self.brake(size) * self.bet(g, coin, growth, factor), self.least)
-        age = self.memory * self.t
-        move = min(1 / 2, 6 / ((age + 5) * (1 - b))) * (self.point - self.average)
-        step = self.step_size * factor * self.direction(g, age)
-        self.average, self.point = self.average + move, self.point + b * move + (1 - b) * step
+        b, f, c = self.b, self.schedule(self.t - 1), share(self.t * self.memory)
+        self.x = self.x + c / (1 - b + b * c) * (self.point - self.x)
+        z = self.x + (self.point - self.x) / (1 - b)
+        g = self.normalised(g)
+        self.remember(g @ (z - self.x))
+        d = self.direction(g)
+        counts = (g != 0) & ((self.point != self.x) | (self.best == 0))
+        self.earn(g * counts, d * counts, counts, f)
+        z, c = z + f * self.s * d, share((self.t + 1) * self.memory)
+        self.point = b * (self.x + c * (z - self.x)) + (1 - b) * z

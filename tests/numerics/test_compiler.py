@@ -58,7 +58,7 @@ def test_no_kernel_that_writes_a_leaf_grows_with_the_number_of_leaves(tx):
 
 @pytest.mark.parametrize(
     ("tx", "arrays"),
-    [(OPTIMIZERS["leashed"], 1), (ol.leashed_adam(momentum=False), 2), (ol.leashed_adam(), 3)],
+    [(OPTIMIZERS["leashed"], 1), (ol.leashed_adam(momentum=False), 3), (ol.leashed_adam(), 4)],
 )
 def test_memory_is_a_few_arrays_and_at_most_one_leaf_of_scratch(tx, arrays):
     params = [jax.ShapeDtypeStruct((1000, 1000), jnp.float32)] * 10
