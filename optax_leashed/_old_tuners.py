@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import optax
 
 from optax_leashed._heuristics.adam import AdamState
+from optax_leashed._heuristics.constants import EPSILON
 from optax_leashed._heuristics.tuner import TunedState
 from optax_leashed._numerics.blocks import GLOBAL
 from optax_leashed._numerics.scalars import like, ratio, root
@@ -29,7 +30,7 @@ def _bettor(real: jax.Array) -> Layout:
 
 def _base(fresh: TunedState) -> Any:
     if isinstance(fresh.base, AdamState):
-        return {"rms": fresh.base.mean_square, "steps": fresh.steps}
+        return {"rms": fresh.base.scale, "steps": fresh.steps}
     return fresh.base
 
 
@@ -76,9 +77,9 @@ def _tuned(
         gradients=steps,
     )
     if isinstance(fresh.base, AdamState):
-        squares = optax.tree.mul(base["rms"], base["rms"])
+        scale = jax.tree.map(lambda rms: 1 / (rms + EPSILON), base["rms"])
         glide = fresh.base.glide * (steps == 0)
-        base = fresh.base._replace(mean_square=squares, glide=glide, steps=base["steps"])
+        base = fresh.base._replace(scale=scale, glide=glide, steps=base["steps"])
     earnings = fresh.earnings._replace(step_size=step_size, best=jnp.where(steps > 0, step_size, 0))
     return fresh._replace(earnings=earnings, spikes=spikes, unit=jnp.copy(unit), base=base)
 

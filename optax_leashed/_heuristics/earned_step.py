@@ -5,10 +5,10 @@ gradient, d the direction, s the step size, w the ground covered, and r the size
 
     won    <- won - s <g, w>
     staked <- staked + s |<g, d>|
-    earned  = 1.5 (won / staked) max(1, path / |w|)
-    leash   = r min(k sqrt(t), 0.8 / sqrt(t)) / stride
-    best   <- min(leash, max(best, min(earned, 1.5 best)))
-    s       = max(initial_wealth, best memory^(1/8))
+    winding = max(1, path / |w|)
+    earned  = 1.5 winding won / staked
+    best   <- min(clip(earned, best, 1.5 best), r min(k sqrt(t), 0.8 / sqrt(t)) / stride)
+    s       = max(initial_wealth, best memory^(0.15 (1 - 2 / winding)))
     w      <- w + s d
     path   <- path + s |d|
 """
@@ -21,6 +21,7 @@ from jax.typing import ArrayLike
 
 from optax_leashed._heuristics import constants as c
 from optax_leashed._heuristics.memory import share
+from optax_leashed._heuristics.sums import Sums
 from optax_leashed._numerics.scalars import like, ratio, root
 
 
@@ -29,17 +30,6 @@ class Terms(NamedTuple):
     k: ArrayLike
     usual_stride: ArrayLike  # a base with twice this stride gets half the leash
     least_stride: float  # Adam's steps shrink near a minimum, which must not open its leash
-
-
-class Sums(NamedTuple):
-    """Over the entries that count in this step."""
-
-    entries: jax.Array
-    size: jax.Array  # of the params' absolute values
-    gain: jax.Array  # -<g, w>
-    stake: jax.Array  # |<g, d>|
-    length: jax.Array  # |d|
-    distance: jax.Array  # |w|, over all entries
 
 
 class Earnings(NamedTuple):
@@ -68,16 +58,16 @@ def earn(
     largest = float(jnp.finfo(t.dtype).max) ** 0.25
     size = jnp.clip(ratio(sums.size, sums.entries), few + c.SMALLEST_SIZE, largest)
     size = jnp.maximum(old.size, size)
-    change = jnp.where(sums.entries > 0, ratio(sums.length**2, sums.entries) - old.stride**2, 0)
-    stride = root(old.stride**2 + jnp.where(old.stride > 0, share(t), 1) * change)
+    weight = jnp.where(sums.entries > 0, jnp.where(old.stride > 0, share(t), 1), 0)
+    stride = root((1 - weight) * old.stride**2 + weight * ratio(sums.squared_length, sums.entries))
     unit = size * ratio(usual_stride, jnp.maximum(stride, least_stride))
     # t random steps of r / sqrt(t) go as far as r. With longer ones, noise would grow the params.
     leash = unit * jnp.minimum(k * jnp.sqrt(t), c.WANDER / jnp.sqrt(t))
 
-    won = old.won + factor * old.step_size * sums.gain
-    staked = old.staked + factor * old.step_size * sums.stake
+    won = old.won - factor * old.step_size * sums.loss
+    staked = old.staked + factor * old.step_size * jnp.abs(sums.stake)
     # Noise raises the stakes as much as it winds the path.
-    winding = jnp.maximum(1, ratio(old.path, sums.distance))
+    winding = jnp.maximum(1, ratio(old.path, root(sums.squared_distance)))
     earned = c.REWARD * ratio(won, staked) * winding
     first = unit * (c.FIRST_STEP + few**3) * jnp.minimum(1, least / c.INITIAL_WEALTH)
     best = jnp.where(old.best > 0, jnp.clip(earned, old.best, c.REWARD * old.best), first)
@@ -85,5 +75,5 @@ def earn(
     # An average that lags on a straight path calls for longer steps, and otherwise for shorter.
     caution = memory ** (c.CAUTION * (1 - 2 / winding))
     step_size = jnp.maximum(least, caution * best)
-    path = old.path + factor * step_size * sums.length
+    path = old.path + factor * step_size * root(sums.squared_length)
     return Earnings(step_size, best, caution * leash, size, stride, won, staked, path)

@@ -8,10 +8,11 @@ import optax
 from jax.typing import ArrayLike
 
 from optax_leashed._heuristics import constants as c
-from optax_leashed._heuristics.earned_step import Earnings, Sums, Terms, earn
+from optax_leashed._heuristics.earned_step import Earnings, Terms, earn
 from optax_leashed._heuristics.memory import Memory, share
+from optax_leashed._heuristics.sums import counts, measure
 from optax_leashed._numerics.blocks import GLOBAL
-from optax_leashed._numerics.compiler import settled
+from optax_leashed._numerics.compiler import after, in_place, settled, unshared
 from optax_leashed._numerics.rounding import finite_part
 from optax_leashed._numerics.scalars import like, ratio, root
 from optax_leashed._numerics.trees import Tree, counter, widest_dtype
@@ -49,18 +50,6 @@ def _normalised(state: TunedState, feedback: Feedback) -> tuple[Feedback, TunedS
     return given, state._replace(spikes=spikes, unit=unit)
 
 
-def _sums(counts: Tree, direction: Tree, covered: Tree, feedback: Feedback) -> Sums:
-    grads, dot = optax.tree.mul(counts, feedback.grads), feedback.dot
-    return Sums(
-        entries=dot(counts, counts),
-        size=dot(counts, jax.tree.map(jnp.abs, feedback.params)),
-        gain=-dot(grads, covered),
-        stake=jnp.abs(dot(grads, direction)),
-        length=root(dot(optax.tree.mul(counts, direction), direction)),
-        distance=root(dot(covered, covered)),
-    )
-
-
 def tuner(
     base: Part,
     terms: Terms,
@@ -90,23 +79,23 @@ def tuner(
         b, t = like(interpolation, state.unit), like(state.steps, state.unit) + 1
         now = averaged(state, feedback, b, share(t * state.memory.kept), total_steps)
         given, state = _normalised(state, feedback.but(params=finite_part(feedback.params)))
-        slope = jnp.where(now.is_due, 0, given.dot(given.grads, now.lead))
-        memory = state.memory.after(slope, t)
+        direction, base_state = base.step(state.base, given)
+
+        ground = feedback.grads, feedback.params, now.average, state.earnings.best == 0
+        for_sums, ground = unshared(ground, 2)
+        sums = measure(for_sums, direction, state.covered, given)
+        memory = state.memory.after(jnp.where(now.is_due, 0, sums.slope), t)
         next_share = share((t + 1) * memory.kept)
         # A landing wears off, so that a count that was far too low leaves nothing untrained.
         pace = jnp.maximum(now.pace(next_share) ** 2, (like(state.late_steps, t) / t) ** c.WEAR)
-        direction, base_state = base.step(state.base, given)
-
-        def count(grad: jax.Array, lead: jax.Array) -> jax.Array:
-            # A frozen param, which sits on its average, would win for ever.
-            return like((grad != 0) & ((lead != 0) | (state.earnings.best == 0)), grad)
-
-        counts = jax.tree.map(count, feedback.grads, now.lead)
         factor = pace * like(schedule(state.steps) if callable(schedule) else schedule, t)
-        sums = _sums(counts, direction, state.covered, given)
-        earnings = settled(earn(state.earnings, sums, t, memory.kept, factor, terms))
+        earnings = earn(state.earnings, sums, t, memory.kept, factor, terms)
+        earnings, memory, factor, next_share = settled((earnings, memory, factor, next_share))
+
         increment = GLOBAL.scale(factor * earnings.step_size, direction)
-        covered = optax.tree.add(state.covered, optax.tree.mul(counts, increment))
+        covered = optax.tree.add(state.covered, optax.tree.mul(counts(*ground), increment))
+        covered = in_place(covered, state.covered)
+        increment = jax.tree.map(after, increment, covered)  # which reads the old params
         updates, state = interpolated(state, now, feedback, increment, b, next_share)
         return updates, state._replace(
             covered=covered, earnings=earnings, memory=memory, base=base_state

@@ -7,6 +7,7 @@ import optax
 from optax_leashed._numerics.blocks import GLOBAL
 from optax_leashed._numerics.compiler import unshared
 from optax_leashed._numerics.devices import Axes, rarely
+from optax_leashed._numerics.products import inner_products
 from optax_leashed._numerics.rounding import finite_part
 from optax_leashed._numerics.scalars import clamped, larger, like, ratio, root, smaller
 from optax_leashed._numerics.trees import Tree, largest_entry
@@ -21,9 +22,13 @@ def squared_gap(params: Tree, average: Tree, axes: Axes = ()) -> jax.Array:
 def finite_squared_gap(params: Tree, average: Tree, axes: Axes = ()) -> jax.Array:
     """With 0 for each param that is not finite. To look for those at every step would be slow."""
     found = squared_gap(params, average, axes)
-    return rarely(
-        ~jnp.isfinite(found), lambda: squared_gap(finite_part(params), average, axes), found
-    )
+
+    def finite() -> jax.Array:
+        gap = optax.tree.sub(finite_part(params), average)
+        # As two sums, since XLA would store the terms of one.
+        return sum(inner_products([(gap, gap)] * 2, axes)) / 2
+
+    return rarely(~jnp.isfinite(found), finite, found)
 
 
 def explained_share(allowance: jax.Array, found: jax.Array) -> jax.Array:

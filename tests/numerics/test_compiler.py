@@ -13,6 +13,7 @@ import optax_leashed as ol
 from optax_leashed._learners import tanh_betting
 from optax_leashed._numerics import compiler
 from optax_leashed._numerics.devices import rarely
+from optax_leashed._numerics.products import inner_products
 from tests.contract.subjects import (
     STEPS,
     SUBJECTS,
@@ -57,16 +58,20 @@ def test_no_kernel_that_writes_a_leaf_grows_with_the_number_of_leaves(tx):
 
 
 @pytest.mark.parametrize(
-    ("tx", "arrays"),
-    [(OPTIMIZERS["leashed"], 1), (ol.leashed_adam(momentum=False), 3), (ol.leashed_adam(), 4)],
+    ("tx", "arrays", "leaves"),
+    [
+        (OPTIMIZERS["leashed"], 1, 1),
+        (ol.leashed_adam(), 4, 1),
+        (ol.leashed_adam(momentum=False), 3, 10),  # its direction is no part of its state
+    ],
 )
-def test_memory_is_a_few_arrays_and_at_most_one_leaf_of_scratch(tx, arrays):
+def test_memory_is_a_few_arrays_and_some_leaves_of_scratch(tx, arrays, leaves):
     params = [jax.ShapeDtypeStruct((1000, 1000), jnp.float32)] * 10
     state, program = jax.eval_shape(tx.init, params), compiled_step(tx, params)
     assert 0 <= sum(leaf.size for leaf in jax.tree.leaves(state)) - arrays * 10**7 < 100
     if jax.__version_info__ < (0, 10):
         pytest.xfail("Older CPU compilers write a product out before they sum it.")
-    assert program.memory_analysis().temp_size_in_bytes < 4.1e6
+    assert program.memory_analysis().temp_size_in_bytes < leaves * 4e6 + 1e5
 
 
 @pytest.mark.parametrize(
@@ -87,6 +92,15 @@ def test_the_code_for_accelerators_takes_the_same_steps(name, monkeypatch, reque
     tanh_betting.bet.clear_cache()
     request.addfinalizer(tanh_betting.bet.clear_cache)
     assert_same_path(run(subject.build(), start(), gradients())[0], expected)
+
+
+@pytest.mark.parametrize("shape", [(), (0, 3), (4_099,), (7, 1), (3, 5_000), (2**25,)], ids=str)
+def test_a_joint_pass_gives_each_inner_product(shape):
+    left = [jnp.ones(shape), *jnp.arange(40.0)]
+    right = optax.tree.scale(-2, left)
+    found = jax.jit(lambda a, b: inner_products([(a, a), (a, b)], ()))(left, right)
+    squares = np.prod(shape) + np.sum(np.arange(40) ** 2)
+    np.testing.assert_allclose(found, [squares, -2 * squares], rtol=1e-6)
 
 
 def test_under_vmap_a_rare_branch_runs_only_if_some_run_needs_it():
