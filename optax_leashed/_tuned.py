@@ -39,24 +39,25 @@ def tune_scale(
 ) -> optax.GradientTransformationExtraArgs:
     """Learns the step size of any Optax optimizer. Evaluate at `eval_params`. A heuristic.
 
-    With y the params and x their average, a leashed bettor bets that the loss still falls from x
-    on past y. The step size is its best bet. The leash is in units of r, the size of the params
-    that gradients reach: it opens as k r sqrt(t), and later closes as r / sqrt(t). While y keeps
-    getting ahead of x, the average forgets, and the best bet with it. The manual's page "Inside
-    `leashed_adam`" has the whole rule.
+    The step starts too short to harm a model, and grows only as the run's winnings prove that the
+    solution is further off. A leash holds it: in units of r, the size of the params that gradients
+    reach, that opens as k r sqrt(t), and later closes as r / sqrt(t). The manual's page "Inside
+    `leashed_adam`" has the whole rule. The state is the base's, and two arrays like the params.
 
     Args:
         base: An optimizer with its learning rate set to 1.
-        initial_wealth: The first step size. It grows exponentially, so any small value does.
-        k: Sets how fast the leash opens: k times the params' root mean square, times the square
-            root of the step. Params that grow speed it up, and a base with long steps slows it.
-            It can only hold the step size down.
+        initial_wealth: The first step size, and the least. It grows exponentially, so any small
+            value does. At the default, the first step is instead fitted to the params: 1e-4 of
+            their size, or more if they are few.
+        k: Sets how fast the leash opens: as k times the params' size, times the square root of the
+            step. A base with long steps slows it. It can only hold the step size down.
         interpolation: In [0, 1). How far the params sit from the base optimizer's iterate towards
             the average. It acts as momentum: use 0.8 if `base` has none.
         schedule: A factor on the step size, or a function of the step that gives one.
         total_steps: For when the state will be dropped. This call to `update`, counted from 1,
             takes the params to `eval_params`. Later ones take steps as short as the average's,
-            so it is safe to run on: if unsure of the count, give too few.
+            so it is safe to run on: if unsure of the count, give too few. After about five times
+            as many, the steps grow long again, and only `eval_params` gives the result.
 
     Examples:
         >>> tx = ol.tune_scale(optax.lion(1.0))
@@ -93,24 +94,25 @@ def leashed_adam(
 
     It is `tune_scale`'s rule with `interpolation=b1`, on this direction:
 
-        v <- b2 v + (1 - b2) g^2
-        m <- m + w (g / (sqrt(v / (1 - b2^t)) + 1e-8) - m), where w falls from 1 to 0.2
+        v <- b2 v + (1 - b2) g^2, with its bias corrected
+        m <- u m + (1 - u) g / sqrt(v), where u rises from 0 to 0.5
         direction = -(m + weight_decay params)
 
-    The params are pulled towards their average, as in Schedule-Free AdamW (Defazio et al., 2024).
-    The state is three arrays like the params: v, m and the average.
+    Without noise, v forgets faster while the steps keep their direction, and u nears 1 while they
+    swing to and fro. The params are pulled towards their average, as in Schedule-Free AdamW
+    (Defazio et al., 2024). The state is four arrays like the params: v, m, the average and the
+    ground covered.
 
     Args:
         weight_decay: Decoupled, and multiplied by the step size, as in `optax.adamw`.
         mask: Which leaves decay: a tree of booleans, or a function of the params that gives one.
         schedule: A factor on the step size, or a function of the step that gives one.
         b1: In [0, 1). How far the params sit from the iterate towards the average.
-        b2: In (0, 1). The decay of the mean squared gradient.
+        b2: In (0, 1). The slowest decay of the mean squared gradient.
         initial_wealth: As in `tune_scale`.
         k: As in `tune_scale`.
         total_steps: As in `tune_scale`.
-        momentum: If false, m is not kept, and the state is no larger than Adam's. Then use
-            `b1=0.8`. It costs most on problems without noise.
+        momentum: If false, m is not kept, which saves an array. It costs most without noise.
 
     Examples:
         >>> run = ol.play(ol.leashed_adam(), lambda t, w: w - 3.0, start=1.0, steps=1000)

@@ -189,7 +189,7 @@ def test_late_steps_still_count(tx):
         )
     if hasattr(state.inner, "allowance"):
         state = state._replace(inner=state.inner._replace(allowance=jnp.float32(1)))
-    rate = dict(zip(AVERAGING.values(), [10, 8, 9, 2 / 0.15, 15], strict=True))[tx]
+    rate = dict(zip(AVERAGING.values(), [8, 8, 9, 2 / 0.15, 15], strict=True))[tx]
     moved = jax.lax.scan(step, state, length=100_000)[1][-1] - 3
     assert moved == pytest.approx(0.01 * (1 - 1.01**-rate), rel=0.03)
 

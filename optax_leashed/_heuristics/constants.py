@@ -3,14 +3,14 @@
 # The defaults of arguments.
 INITIAL_WEALTH = 1e-6
 K = 0.015
-B1 = 0.6
+B1 = 0.5
 B2 = 0.999
 
 FIRST_STEP = 1e-4  # of the params' size
 REWARD = 1.5  # the step over the one that the winnings prove, and the most that it grows at once
-WANDER = 0.8  # the leash closes as this times the params' size over sqrt(t)
+WANDER = 0.9  # the leash closes as this times the params' size over sqrt(t)
 SMALLEST_SIZE = 0.1  # small params say little of how far they must go
-BASE_STRIDE = 0.2  # a base may have momentum from its first step, so its leash is this much shorter
+BASE_STRIDE = 0.14  # a base may have much momentum from the start, so its leash is this short
 
 POWER = 3.0  # in the average, step t weighs about t to this power
 LAG = 2.0  # in standard errors; beyond it, the average forgets

@@ -7,7 +7,7 @@ gradient, d the direction, s the step size, w the ground covered, and r the size
     staked <- staked + s |<g, d>|
     winding = max(1, path / |w|)
     earned  = 1.5 winding won / staked
-    best   <- min(clip(earned, best, 1.5 best), r min(k sqrt(t), 0.8 / sqrt(t)) / stride)
+    best   <- min(clip(earned, best, 1.5 best), r min(k sqrt(t), 0.9 / sqrt(t)) / stride)
     s       = max(initial_wealth, best memory^(0.15 (1 - 2 / winding)))
     w      <- w + s d
     path   <- path + s |d|
@@ -44,7 +44,8 @@ class Earnings(NamedTuple):
 
     def diagnostics(self) -> dict[str, jax.Array]:
         binds = like((self.step_size >= self.leash) & (self.best > 0), self.leash)
-        return {"step_size": self.step_size, "leash_radius": self.leash, "leash_binds": binds}
+        report = {"step_size": self.step_size, "wealth": self.best}
+        return report | {"leash_radius": self.leash, "leash_binds": binds}
 
 
 def earn(
@@ -69,7 +70,8 @@ def earn(
     # Noise raises the stakes as much as it winds the path.
     winding = jnp.maximum(1, ratio(old.path, root(sums.squared_distance)))
     earned = c.REWARD * ratio(won, staked) * winding
-    first = unit * (c.FIRST_STEP + few**3) * jnp.minimum(1, least / c.INITIAL_WEALTH)
+    is_default = jnp.isclose(least / c.INITIAL_WEALTH, 1, rtol=0.02)  # even in half precision
+    first = jnp.where(is_default, unit * (c.FIRST_STEP + few**3), least)
     best = jnp.where(old.best > 0, jnp.clip(earned, old.best, c.REWARD * old.best), first)
     best = jnp.where(stride > 0, jnp.maximum(least, jnp.minimum(best, leash)), old.best)
     # An average that lags on a straight path calls for longer steps, and otherwise for shorter.

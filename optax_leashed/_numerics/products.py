@@ -14,6 +14,7 @@ from optax_leashed._numerics.trees import Tree
 _LONGEST_ROW = 4096  # a row is summed in order, which loses digits
 
 
+@jax.custom_jvp
 @jax.jit
 def _sums(*terms: jax.Array) -> list[jax.Array]:
     size = terms[0].size
@@ -22,6 +23,9 @@ def _sums(*terms: jax.Array) -> list[jax.Array]:
     zeros = [jnp.zeros((), term.dtype) for term in terms]
     sums = jax.lax.reduce(rows, zeros, lambda a, b: list(map(operator.add, a, b)), (1,))
     return [part.sum() for part in sums]
+
+
+_sums.defjvp(lambda terms, tangents: (_sums(*terms), [tangent.sum() for tangent in tangents]))
 
 
 def inner_products(pairs: Sequence[tuple[Tree, Tree]], axes: Axes) -> list[jax.Array]:

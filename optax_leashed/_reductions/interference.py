@@ -26,7 +26,7 @@ def finite_squared_gap(params: Tree, average: Tree, axes: Axes = ()) -> jax.Arra
     def finite() -> jax.Array:
         gap = optax.tree.sub(finite_part(params), average)
         # As two sums, since XLA would store the terms of one.
-        return sum(inner_products([(gap, gap)] * 2, axes)) / 2
+        return jnp.add(*inner_products([(gap, gap)] * 2, axes)) / 2
 
     return rarely(~jnp.isfinite(found), finite, found)
 

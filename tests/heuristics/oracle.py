@@ -12,7 +12,7 @@ def share(age):
 
 class LeashedAdam:
     def __init__(
-        self, start, initial_wealth, b1=0.6, weight_decay=0.0, schedule=lambda t: 1, momentum=True
+        self, start, initial_wealth, b1=0.5, weight_decay=0.0, schedule=lambda t: 1, momentum=True
     ):
         self.x = self.point = start
         self.least, self.b, self.decay, self.schedule = initial_wealth, b1, weight_decay, schedule
@@ -38,15 +38,16 @@ class LeashedAdam:
 
     def direction(self, g):
         youth, cosine = 50 / (self.t + 50), 0
-        self.v += max(0.001 / (1 - 0.999**self.t), youth * self.glide) * (g * g - self.v)
-        d = -g / (np.sqrt(self.v) + 1e-8)
+        self.v += max(0.001 / (1 - 0.999**self.t), youth * self.glide) * (g * g + 1e-16 - self.v)
+        d = -g / np.sqrt(self.v)
         if self.has_momentum:
             cosine = d @ self.m / (norm(d) * norm(self.m) or 1)
-            inertia = (1 - youth) * (1 - (1 - self.swing) ** 3 / 2)
-            d = self.m = inertia * self.m + (1 - inertia) * d
         if g.any():
             self.glide += (max(cosine, 0) ** 2 - self.glide) / 50
             self.swing += (min(cosine, 0) ** 2 - self.swing) / 50
+        if self.has_momentum:
+            inertia = (1 - youth) * (1 - (1 - self.swing) ** 3 / 2)
+            d = self.m = inertia * self.m + (1 - inertia) * d
         return d - self.decay * self.point
 
     def earn(self, g, d, counts, f):
@@ -57,12 +58,13 @@ class LeashedAdam:
             weight = share(t) if self.stride else 1
             self.stride = ((1 - weight) * self.stride**2 + weight * d @ d / n) ** 0.5
         unit = self.r / max(self.stride, 1)
-        leash = unit * min(0.015 * t**0.5, 0.8 / t**0.5)
+        leash = unit * min(0.015 * t**0.5, 0.9 / t**0.5)
         self.won -= f * self.s * g @ self.w
         self.staked += f * self.s * abs(g @ d)
         winding = max(1, self.path / (norm(self.w) or 1))
         earned = 1.5 * winding * self.won / (self.staked or 1)
-        best = np.clip(earned, self.best, 1.5 * self.best) or unit * (1e-4 + few**3)
+        first = unit * (1e-4 + few**3) if self.least == 1e-6 else self.least
+        best = np.clip(earned, self.best, 1.5 * self.best) or first
         self.best = max(self.least, min(best, leash))
         self.s = max(self.least, self.best * self.memory ** (0.15 * (1 - 2 / winding)))
         self.w += f * self.s * d

@@ -130,9 +130,8 @@ def test_neither_keywords_nor_the_params_given_to_init_change_anything(tx):
     chex.assert_trees_all_equal(odd, path(0 * WEIGHTS))
 
 
-def test_the_first_step_follows_the_initial_wealth():
-    def first_step(**options):
-        return -float(ol.play(ol.leashed_adam(b1=0.0, **options), jnp.ones((1, 1_000))).params[0])
-
-    assert first_step(initial_wealth=1e-9) == pytest.approx(first_step() / 1_000, rel=1e-3)
-    assert first_step(initial_wealth=1e-3) == pytest.approx(1e-3, rel=0.02)
+@pytest.mark.parametrize("size", [2, 1_000])
+@pytest.mark.parametrize("wealth", [1e-9, 1e-3])
+def test_a_wealth_that_is_given_is_the_first_step(wealth, size):
+    run = ol.play(ol.leashed_adam(initial_wealth=wealth, b1=0.0), jnp.ones((1, size)))
+    assert -run.params[0] == pytest.approx(wealth, rel=0.02)
