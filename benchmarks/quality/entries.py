@@ -25,6 +25,17 @@ def ours(build: Callable[..., optax.GradientTransformation], **options: Any) -> 
     return Entry({"own": recipe}, is_ours=True, **options)
 
 
+def unearned(**options: Any) -> optax.GradientTransformation:
+    """`leashed_adam`, with its step at the leash from the second on."""
+    tx = ol.leashed_adam(**options)
+
+    def update(grads: Any, state: Any, params: Any, **extra: Any) -> Any:
+        state = optax.tree.set(state, best=1e9 * optax.tree.get(state, "best"))
+        return tx.update(grads, state, params, **extra)
+
+    return optax.GradientTransformationExtraArgs(tx.init, update)
+
+
 _LEASHED = {
     "last iterate": Recipe(lambda *_: ol.leashed()),
     "average 8": Recipe(lambda *_: ol.with_averaging(ol.leashed(), power=8), ol.eval_params),
@@ -37,6 +48,7 @@ ENTRIES = {
     ),
     "leashed_cocob": ours(ol.leashed_cocob, spiked=STUDIED),
     "leashed_adam": ours(ol.leashed_adam, spiked=STUDIED),
+    "leashed_adam, unearned": ours(unearned, only=PRETRAINED),
     "leashed": Entry(_LEASHED, is_ours=True, only=STUDIED, spiked=STUDIED),
     "Prodigy": Entry(peers.PRODIGY, spiked=STUDIED),
     "ScheduleFree+": Entry(peers.SCHEDULE_FREE_PLUS, spiked=STUDIED),

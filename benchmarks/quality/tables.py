@@ -55,7 +55,7 @@ def _gains(suite: Suite, name: str) -> list[float]:
     return [m.share_of_gain(suite.start(m.task)) for m in suite.matches(name, PRETRAINED)]
 
 
-def pretrained(suite: Suite) -> str:
+def pretrained(suite: Suite, names: Sequence[str]) -> str:
     def column(name: str) -> list[str]:
         matches, gains = suite.matches(name, PRETRAINED), _gains(suite, name)
         pairs = [*zip((match.ratio for match in matches), gains, strict=True)]
@@ -63,8 +63,8 @@ def pretrained(suite: Suite) -> str:
         return [f"{number(ratio)}; {gain:.0%}" for ratio, gain in pairs]
 
     starts = [number(match.ratio) for match in suite.matches("the start", PRETRAINED)]
-    columns = [[*PRETRAINED, "mean; median"], [*starts, ""], *map(column, HEADLINE)]
-    return table(["task", "the start", *HEADLINE], zip(*columns, strict=True))
+    columns = [[*PRETRAINED, "mean; median"], [*starts, ""], *map(column, names)]
+    return table(["task", "the start", *names], zip(*columns, strict=True))
 
 
 def _spiked(suite: Suite, name: str) -> list[Match]:
@@ -104,7 +104,8 @@ def all_tables(suite: Suite) -> dict[str, str]:
     spiked = [name for name, entry in suite.entries.items() if entry.spiked]
     return {
         "headline": headline(suite),
-        "pretrained": pretrained(suite),
+        "pretrained": pretrained(suite, HEADLINE),
+        "unearned": pretrained(suite, ["leashed_adam, unearned"]),
         "summary": summary({name: suite.matches(name, NOISY) for name in SHOWN}),
         "exact": by_task(suite, SHOWN, EXACT),
         "tasks": by_task(suite, SHOWN, NOISY),

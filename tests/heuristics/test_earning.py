@@ -7,7 +7,7 @@ import optax
 import pytest
 
 import optax_leashed as ol
-from optax_leashed._heuristics import tuner
+from benchmarks.quality.entries import unearned
 from tests.problems import (
     WEIGHTS,
     curve_loss,
@@ -30,13 +30,8 @@ def test_fine_tuning_under_heavy_noise_does_no_harm(tx):
     assert fine_tuning_error(tx) < 0.9
 
 
-def test_a_step_that_is_not_earned_does_harm(monkeypatch):
-    def at_the_leash(old, *rest):
-        return earn(old._replace(best=old.best + 1e9), *rest)
-
-    earn = tuner.earn
-    monkeypatch.setattr(tuner, "earn", at_the_leash)
-    assert fine_tuning_error(ol.leashed_adam()) > 1
+def test_a_step_that_is_not_earned_does_harm():
+    assert 1 < fine_tuning_error(unearned()) < 1e3
 
 
 @each
