@@ -213,6 +213,21 @@ def test_a_tracked_leashed_cocob_keeps_its_certificate_and_its_loss_goes_on_fall
     assert np.all(regret <= bound) and np.all(bound < np.inf)
 
 
+@pytest.mark.parametrize("name", sorted(RELEASED.keys() - PROVEN.keys() - FIXED_WEALTH.keys()))
+def test_a_tuner_goes_on_to_a_minimum_that_lies_ahead(name):
+    tx, saved = RELEASED[name], load(name)
+    params = jax.device_put(saved["params"])
+    target = jax.tree.map(lambda leaf: leaf.astype(float) - 0.5, params)
+
+    def step(carry, _):
+        updates, state = tx.update(optax.tree.sub(carry[0], target), carry[1], carry[0])
+        error = optax.tree.norm(optax.tree.sub(ol.eval_params(carry[1], carry[0]), target))
+        return (optax.apply_updates(carry[0], updates), state), error
+
+    errors = jax.lax.scan(step, (params, ol.upgrade(saved["state"], tx, params)), length=1_000)[1]
+    assert errors.argmax() < 5 and errors[-1] < 0.1 * errors[0]
+
+
 def test_upgraded_state_is_sharded_like_the_params():
     mesh, saved = jax.make_mesh((8,), ("x",), (jax.sharding.AxisType.Auto,)), load("0.1-chain")
     params = jax.device_put(saved["params"], jax.NamedSharding(mesh, jax.P("x")))

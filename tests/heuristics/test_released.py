@@ -1,4 +1,4 @@
-"""A network that release 0.1 was training goes on with no jump in its loss.
+"""A network that an earlier release was training goes on with no jump in its loss.
 
 Each file holds the `params` and `state` after 1,000 steps of `fit` on `curve_loss`.
 """
@@ -16,6 +16,8 @@ from tests.test_upgrade import load
 TRAINING = {
     "0.1-network-leashed_adam": ol.leashed_adam(),
     "0.1-network-tune_scale": ol.tune_scale(optax.adam(1.0)),
+    "0.2-network-leashed_adam": ol.leashed_adam(),
+    "0.2-network-tune_scale": ol.tune_scale(optax.adam(1.0)),
 }
 
 
@@ -31,7 +33,7 @@ def test_the_loss_does_not_jump_and_goes_on_falling(name):
     layout = jax.tree.structure({"used": layers(SEEDS[0], 1, 32, 32, 1)})
     params = layout.unflatten(map(jnp.asarray, jax.tree.leaves(saved["params"])))
     state = ol.upgrade(saved["state"], tx, params)
-    step_size = saved["state"]["inner"]["inner"]["inner"]["step_size"]
+    step_size = optax.tree.get(saved["state"], "step_size")
     assert ol.diagnostics(state)["step_size"] == step_size
 
     def step(carry, t):
