@@ -74,7 +74,8 @@ def tune_scale(
         raise ValueError(
             f"`base` must have a learning rate to tune, like `optax.adam(1.0)`, not `{part.name}`."
         )
-    terms = Terms(initial_wealth, k * BASE_STRIDE, BASE_STRIDE / (1 - interpolation), 0.0)
+    # The params take only part of each step, but the pull to the average carries it further.
+    terms = Terms(initial_wealth, k * BASE_STRIDE, BASE_STRIDE / (1 - interpolation) ** 0.5, 0.0)
     return tuner(part, terms, interpolation, schedule, total_steps)
 
 
