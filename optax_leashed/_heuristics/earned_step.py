@@ -41,6 +41,7 @@ class Earnings(NamedTuple):
     won: jax.Array
     staked: jax.Array
     path: jax.Array
+    idle: jax.Array  # the steps that a warm-up has held back, for which the leash does not close
 
     def diagnostics(self) -> dict[str, jax.Array]:
         binds = like((self.step_size >= self.leash) & (self.best > 0), self.leash)
@@ -63,7 +64,7 @@ def earn(
     stride = root((1 - weight) * old.stride**2 + weight * ratio(sums.squared_length, sums.entries))
     unit = size * ratio(usual_stride, jnp.maximum(stride, least_stride))
     # t random steps of r / sqrt(t) go as far as r. With longer ones, noise would grow the params.
-    leash = unit * jnp.minimum(k * jnp.sqrt(t), c.WANDER / jnp.sqrt(t))
+    leash = unit * jnp.minimum(k * jnp.sqrt(t), c.WANDER / jnp.sqrt(t - old.idle))
 
     won = old.won - factor * old.step_size * sums.loss
     staked = old.staked + factor * old.step_size * jnp.abs(sums.stake)
@@ -78,4 +79,4 @@ def earn(
     caution = memory ** (c.CAUTION * (1 - 2 / winding))
     step_size = jnp.maximum(least, caution * best)
     path = old.path + factor * step_size * root(sums.squared_length)
-    return Earnings(step_size, best, caution * leash, size, stride, won, staked, path)
+    return Earnings(step_size, best, caution * leash, size, stride, won, staked, path, old.idle)

@@ -50,6 +50,16 @@ def _normalised(state: TunedState, feedback: Feedback) -> tuple[Feedback, TunedS
     return given, state._replace(spikes=spikes, unit=unit)
 
 
+def _scheduled(
+    schedule: optax.ScalarOrSchedule, step: jax.Array, t: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The schedule's factor, and what that lacks of 1 if it is still rising."""
+    if not callable(schedule):
+        return like(schedule, t), jnp.zeros_like(t)
+    now, later = like(schedule(step), t), like(schedule(optax.safe_increment(step)), t)
+    return now, jnp.where(later > now, jnp.clip(1 - now, 0, 1), 0)
+
+
 def tuner(
     base: Part,
     terms: Terms,
@@ -66,7 +76,7 @@ def tuner(
             covered=optax.tree.zeros_like(params),
             fine_params=counter(),
             allowance=scalar(),
-            earnings=Earnings(scalar(terms.initial_wealth), *(scalar() for _ in range(7))),
+            earnings=Earnings(scalar(terms.initial_wealth), *(scalar() for _ in range(8))),
             spikes=Spikes.first(params),
             unit=scalar(),
             memory=Memory(scalar(1), scalar(), scalar()),
@@ -88,8 +98,10 @@ def tuner(
         next_share = share((t + 1) * memory.kept)
         # A landing wears off, so that a count that was far too low leaves nothing untrained.
         pace = jnp.maximum(now.pace(next_share) ** 2, (like(state.late_steps, t) / t) ** c.WEAR)
-        factor = pace * like(schedule(state.steps) if callable(schedule) else schedule, t)
+        given_factor, idle = _scheduled(schedule, state.steps, t)
+        factor = pace * given_factor
         earnings = earn(state.earnings, sums, t, memory.kept, factor, terms)
+        earnings = earnings._replace(idle=earnings.idle + idle)
         earnings, memory, factor, next_share = settled((earnings, memory, factor, next_share))
 
         increment = GLOBAL.scale(factor * earnings.step_size, direction)

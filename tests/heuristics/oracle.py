@@ -18,7 +18,7 @@ class LeashedAdam:
         self.least, self.b, self.decay, self.schedule = initial_wealth, b1, weight_decay, schedule
         self.has_momentum, self.guard = momentum, SpikeGuard()
         self.v, self.m, self.w = np.zeros((3, len(start)))
-        self.t = self.unit = self.swing = self.slopes = self.squared_slopes = 0
+        self.t = self.idle = self.unit = self.swing = self.slopes = self.squared_slopes = 0
         self.r = self.stride = self.won = self.staked = self.path = self.best = 0
         self.memory, self.glide, self.s = 1, 1, initial_wealth
 
@@ -58,7 +58,8 @@ class LeashedAdam:
             weight = share(t) if self.stride else 1
             self.stride = ((1 - weight) * self.stride**2 + weight * d @ d / n) ** 0.5
         unit = self.r / max(self.stride, 1)
-        leash = unit * min(0.015 * t**0.5, 0.9 / t**0.5)
+        leash = unit * min(0.015 * t**0.5, 0.9 / (t - self.idle) ** 0.5)
+        self.idle += (1 - f) * (self.schedule(t) > f)
         self.won -= f * self.s * g @ self.w
         self.staked += f * self.s * abs(g @ d)
         winding = max(1, self.path / (norm(self.w) or 1))
