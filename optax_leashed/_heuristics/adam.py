@@ -45,6 +45,7 @@ def adam_direction(b2: ArrayLike, momentum: bool, weight_decay: ArrayLike, mask:
         scale = in_place(jax.tree.map(rescaled, scale, feedback.grads), scale)
         direction = jax.tree.map(lambda grad, scale: -grad * scale, feedback.grads, scale)
         rate = jnp.where(feedback.size > 0, 1 / c.RAMP, 0)
+        glide -= rate * glide
         if momentum:
             pairs = (direction, mean), (direction, direction), (mean, mean)
             along, *squares = inner_products(pairs, feedback.axes)
@@ -58,7 +59,7 @@ def adam_direction(b2: ArrayLike, momentum: bool, weight_decay: ArrayLike, mask:
         if not (isinstance(weight_decay, int | float) and weight_decay == 0):
             decay = optax.add_decayed_weights(-like(weight_decay, t), mask)
             direction = decay.update(direction, decay.init(direction), feedback.params)[0]
-        return direction, AdamState(scale, mean, glide - rate * state.glide, swing, steps)
+        return direction, AdamState(scale, mean, glide, swing, steps)
 
     gap = NoProof("Adam is a heuristic")
     return Part("adam", init, step, gap, _traits=Traits(lacks_point=True))

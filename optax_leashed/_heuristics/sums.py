@@ -25,16 +25,23 @@ class Sums(NamedTuple):
     slope: Any  # <g, params - average>
 
 
-def counts(grads: Tree, params: Tree, average: Tree, is_first: jax.Array) -> Tree:
-    """1 where there is a gradient. But a frozen param, on its average, would win for ever."""
-    return jax.tree.map(
-        lambda g, y, x: like((g != 0) & ((y != x) | is_first), g), grads, params, average
-    )
+class Place(NamedTuple):
+    grads: Tree
+    params: Tree
+    average: Tree
+    is_first: jax.Array
+
+    def counts(self) -> Tree:
+        """1 where there is a gradient. But a frozen param, on its average, would win for ever."""
+
+        def counts(grad: jax.Array, param: jax.Array, mean: jax.Array) -> jax.Array:
+            return like((grad != 0) & ((param != mean) | self.is_first), grad)
+
+        return jax.tree.map(counts, self.grads, self.params, self.average)
 
 
-def measure(ground: tuple[Any, ...], direction: Tree, covered: Tree, given: Feedback) -> Sums:
-    """`ground` holds the arguments of `counts`."""
-    mask, params = counts(*ground), finite_part(ground[1])
+def measure(place: Place, direction: Tree, covered: Tree, given: Feedback) -> Sums:
+    mask, params = place.counts(), finite_part(place.params)
     grads, counted = optax.tree.mul(mask, given.grads), optax.tree.mul(mask, direction)
     pairs = Sums(
         entries=(mask, mask),
@@ -43,6 +50,6 @@ def measure(ground: tuple[Any, ...], direction: Tree, covered: Tree, given: Feed
         stake=(grads, direction),
         squared_length=(counted, counted),
         squared_distance=(covered, covered),
-        slope=(given.grads, optax.tree.sub(params, ground[2])),
+        slope=(given.grads, optax.tree.sub(params, place.average)),
     )
     return Sums(*inner_products(pairs, given.axes))

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from optax_leashed._heuristics import constants as c
 from optax_leashed._heuristics.earned_step import Earnings, Terms, earn
 from optax_leashed._heuristics.memory import Memory, share
-from optax_leashed._heuristics.sums import counts, measure
+from optax_leashed._heuristics.sums import Place, measure
 from optax_leashed._numerics.blocks import GLOBAL
 from optax_leashed._numerics.compiler import after, in_place, settled, unshared
 from optax_leashed._numerics.rounding import finite_part
@@ -88,11 +88,11 @@ def tuner(
     def wide_step(state: TunedState, feedback: Feedback) -> tuple[Tree, TunedState]:
         b, t = like(interpolation, state.unit), like(state.steps, state.unit) + 1
         now = averaged(state, feedback, b, share(t * state.memory.kept), total_steps)
-        given, state = _normalised(state, feedback.but(params=finite_part(feedback.params)))
+        place = Place(feedback.grads, feedback.params, now.average, state.earnings.best == 0)
+        for_base, for_sums, place = unshared(place, 3)
+        given, state = _normalised(state, feedback.but(params=finite_part(for_base.params)))
         direction, base_state = base.step(state.base, given)
 
-        ground = feedback.grads, feedback.params, now.average, state.earnings.best == 0
-        for_sums, ground = unshared(ground, 2)
         sums = measure(for_sums, direction, state.covered, given)
         memory = state.memory.after(jnp.where(now.is_due, 0, sums.slope), t)
         next_share = share((t + 1) * memory.kept)
@@ -105,7 +105,7 @@ def tuner(
         earnings, memory, factor, next_share = settled((earnings, memory, factor, next_share))
 
         increment = GLOBAL.scale(factor * earnings.step_size, direction)
-        covered = optax.tree.add(state.covered, optax.tree.mul(counts(*ground), increment))
+        covered = optax.tree.add(state.covered, optax.tree.mul(place.counts(), increment))
         covered = in_place(covered, state.covered)
         increment = jax.tree.map(after, increment, covered)  # which reads the old params
         updates, state = interpolated(state, now, feedback, increment, b, next_share)

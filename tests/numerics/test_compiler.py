@@ -62,7 +62,9 @@ def test_no_kernel_that_writes_a_leaf_grows_with_the_number_of_leaves(tx):
     [
         (OPTIMIZERS["leashed"], 1, 1),
         (ol.leashed_adam(), 4, 1),
-        (ol.leashed_adam(momentum=False), 3, 10),  # its direction is no part of its state
+        # These directions are no part of the state, and must last until the step size is known.
+        (ol.leashed_adam(momentum=False), 3, 10),
+        (ol.leashed_adam(weight_decay=0.1), 4, 10),
     ],
 )
 def test_memory_is_a_few_arrays_and_some_leaves_of_scratch(tx, arrays, leaves):
