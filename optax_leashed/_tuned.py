@@ -52,7 +52,7 @@ def tune_scale(
         k: Sets how fast the leash opens: as k times the params' size, times the square root of the
             step. A base with long steps slows it. It can only hold the step size down.
         interpolation: In [0, 1). How far the params sit from the base optimizer's iterate towards
-            the average. It acts as momentum: use 0.8 if `base` has none.
+            the average. It acts as momentum: use 0.9 if `base` has none.
         schedule: A factor on the step size, or a function of the step that gives one.
         total_steps: For when the state will be dropped. This call to `update`, counted from 1,
             takes the params to `eval_params`. Later ones take steps as short as the average's,
@@ -74,8 +74,8 @@ def tune_scale(
         raise ValueError(
             f"`base` must have a learning rate to tune, like `optax.adam(1.0)`, not `{part.name}`."
         )
-    # The params take only part of each step, but the pull to the average carries it further.
-    terms = Terms(initial_wealth, k * BASE_STRIDE, BASE_STRIDE / (1 - interpolation) ** 0.5, 0.0)
+    # The params take only part of each step, so a strong pull has nearly `leashed_adam`'s leash.
+    terms = Terms(initial_wealth, k * BASE_STRIDE, BASE_STRIDE ** (1 - interpolation**2), 0.0)
     return tuner(part, terms, interpolation, schedule, total_steps)
 
 

@@ -31,11 +31,11 @@ def test_weight_decay_obeys_its_mask_and_the_schedule():
     assert ol.play(tx, grads, start=start).params == pytest.approx({"a": 0.81, "b": 1.0})
 
 
-def leash_after(base, is_silent=lambda t: False):
+def leash_after(base, is_silent=lambda t: False, **options):
     def gradient(t, w):
         return jnp.where(is_silent(t), 0, w - 1 + jax.random.normal(jax.random.key(t), w.shape))
 
-    run = ol.play(ol.tune_scale(base), gradient, start=jnp.ones(200), steps=1_000)
+    run = ol.play(ol.tune_scale(base, **options), gradient, start=jnp.ones(200), steps=1_000)
     return float(ol.diagnostics(run.state)["leash_radius"])
 
 
@@ -43,6 +43,12 @@ def leash_after(base, is_silent=lambda t: False):
 def test_the_leash_allows_for_the_length_of_the_bases_steps(rate):
     usual = leash_after(optax.lion(1.0))
     assert rate * leash_after(optax.lion(rate)) == pytest.approx(usual, rel=0.2)
+
+
+@pytest.mark.parametrize("interpolation", [0.9, 0.999])
+def test_a_strong_pull_gives_a_base_without_momentum_about_the_leash_of_leashed_adam(interpolation):
+    found = leash_after(optax.sign_sgd(1.0), interpolation=interpolation, k=1.0)
+    assert 0.6 < found / (0.9 / 1_000**0.5) < 1.3
 
 
 def test_steps_with_no_gradient_do_not_lengthen_the_leash():
