@@ -1,38 +1,43 @@
 """Leashed, the parameter-free algorithm of Cutkosky (2019), as Optax transformations."""
 
-from optax_leashed._cocob import leashed_cocob
+from optax_leashed._compat.upgrade import upgrade
 from optax_leashed._evaluate import eval_params
 from optax_leashed._guarantee.certificate import certificate
 from optax_leashed._guarantee.promise import regret_bound
 from optax_leashed._guarantee.tracking import track_regret
 from optax_leashed._inspect import diagnostics
 from optax_leashed._learners.coin_betting import coin_betting
-from optax_leashed._learners.foreign import as_part, learner
+from optax_leashed._learners.earned_betting import earned_betting
 from optax_leashed._learners.tanh_betting import tanh_betting
 from optax_leashed._learners.unit_ball import unit_ball
-from optax_leashed._part import Facts, Feedback, Part, reduction
+from optax_leashed._optimizers import bounded, leashed, leashed_adam, leashed_cocob
 from optax_leashed._play import play
-from optax_leashed._proven import bounded, leashed
+from optax_leashed._protocol import Facts, Feedback, Part, as_part, learner, reduction
 from optax_leashed._reductions.averaging import with_averaging
+from optax_leashed._reductions.centring import centred_betting
 from optax_leashed._reductions.constrain import constrain
+from optax_leashed._reductions.decay import with_weight_decay
 from optax_leashed._reductions.dimension_free import dimension_free
 from optax_leashed._reductions.hints import remove_hints
 from optax_leashed._reductions.leash import leash
 from optax_leashed._reductions.online_to_batch import online_to_batch
-from optax_leashed._tuned import leashed_adam, tune_scale
-from optax_leashed._upgrade import upgrade
+from optax_leashed._tuner.adam import adam_direction
+from optax_leashed._tuner.tune_scale import tune_scale
 
 __all__ = [
     "Facts",
     "Feedback",
     "Part",
+    "adam_direction",
     "as_part",
     "bounded",
+    "centred_betting",
     "certificate",
     "coin_betting",
     "constrain",
     "diagnostics",
     "dimension_free",
+    "earned_betting",
     "eval_params",
     "learner",
     "leash",
@@ -50,4 +55,5 @@ __all__ = [
     "unit_ball",
     "upgrade",
     "with_averaging",
+    "with_weight_decay",
 ]

@@ -5,8 +5,8 @@ from typing import Any
 import jax
 
 from optax_leashed._numerics.blocks import GLOBAL
-from optax_leashed._part import LearnerState
-from optax_leashed._states import OPTIMIZERS, find_all, learner_states, only, report
+from optax_leashed._protocol import LearnerState
+from optax_leashed._protocol.states import OPTIMIZERS, find_all, learner_states, only, report
 
 
 def _all_skips(state: LearnerState) -> jax.Array:

@@ -172,3 +172,42 @@ def cautious(inner):
         return increment, Wrapper((), inner_state)
 
     return ol.reduction("cautious", part, lambda params: Wrapper((), part.init(params)), step)
+
+
+def idle(inner, bound=lambda facts, r, inner: inner(facts, r), **options):
+    """Changes nothing."""
+    part = ol.as_part(inner, **options)
+
+    def step(state, feedback):
+        increment, inner_state = part.step(state.inner, feedback)
+        return increment, Wrapper((), inner_state)
+
+    return ol.reduction("idle", part, lambda p: Wrapper((), part.init(p)), step, bound=bound)
+
+
+class Mean(NamedTuple):
+    mean: Any
+    steps: jax.Array
+    inner: Any
+
+    def point(self):
+        return self.inner.point()
+
+    def average_params(self):
+        return self.mean
+
+
+def averaged(inner):
+    """`with_averaging`, over again. It sees to skipped steps itself."""
+    part = ol.as_part(inner)
+
+    def step(state, feedback):
+        increment, inner_state = part.step(state.inner, feedback)
+        mean = optax.incremental_update(feedback.params, state.mean, 1 / (state.steps + 1))
+        new = feedback.commit(state, mean=mean, steps=state.steps + 1)
+        return increment, new._replace(inner=inner_state)
+
+    def init(params):
+        return Mean(jax.tree.map(jnp.copy, params), jnp.zeros((), jnp.float32), part.init(params))
+
+    return ol.reduction("averaged", part, init, step, commits=True)

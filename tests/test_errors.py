@@ -1,5 +1,6 @@
 """Bad input fails early, and says why."""
 
+import itertools
 from functools import partial
 
 import jax.numpy as jnp
@@ -7,6 +8,7 @@ import optax
 import pytest
 
 import optax_leashed as ol
+from tests import own_parts as own
 
 ONES = jnp.ones(2)
 
@@ -85,8 +87,7 @@ MISTAKES = {
     "learning rate to tune": lambda: ol.tune_scale(ol.leashed()),
     "`momentum` must be True or False": lambda: ol.leashed_adam(momentum=0.9),
     "already keeps an average": lambda: ol.with_averaging(ol.leashed_adam()),
-    r"steady.*` already keeps": lambda: ol.online_to_batch(ol.leashed_cocob()),
-    "`online_to_batch` reads the params": lambda: one_step(ol.leashed_cocob()),
+    r"earned_betting.*` already keeps": lambda: ol.online_to_batch(ol.leashed_cocob()),
     "Track the whole": lambda: ol.certificate(
         ol.online_to_batch(ol.remove_hints(ol.track_regret(ol.leashed()))).init(ONES), radius=1.0
     ),
@@ -94,8 +95,11 @@ MISTAKES = {
     "`projection` must keep the shapes": lambda: one_step(ol.bounded(jnp.sum), ONES),
     "`point` must be a function": lambda: ol.learner(optax.sgd(1.0), 0.0),
     "`dual_norm` must be a function": lambda: ol.remove_hints(ol.coin_betting(), dual_norm=1),
-    "`constrain` reads the params": lambda: one_step(ol.bounded(jnp.abs)),
-    "`tune_scale` reads the params": lambda: one_step(ol.leashed_adam()),
+    "leave out `initial_hint`": lambda: ol.leash(ol.tanh_betting(), steady=True, initial_hint=1.0),
+    "must be a leash around": lambda: ol.with_weight_decay(ol.leashed(), 0.1).init(ONES),
+    "track the part inside": lambda: ol.track_regret(
+        own.idle(ol.leashed_cocob(), needs_point=False)
+    ),
     "Found no optax_leashed state": lambda: ol.diagnostics(optax.adam(1.0).init(ONES)),
     "Pass the optimizer's state": lambda: ol.eval_params(ONES, ol.leashed_adam().init(ONES)),
     "Found 2 optax_leashed": lambda: ol.diagnostics(
@@ -120,3 +124,41 @@ MISTAKES = {
 def test_a_mistake_is_explained(message):
     with pytest.raises((ValueError, TypeError), match=message):
         MISTAKES[message]()
+
+
+READY_MADE = {
+    "leashed": ol.leashed,
+    "leashed_cocob": ol.leashed_cocob,
+    "leashed_adam": ol.leashed_adam,
+    "bounded": partial(ol.bounded, jnp.abs),
+    "tune_scale": partial(ol.tune_scale, optax.adam(1.0)),
+}
+
+
+@pytest.mark.parametrize("name", READY_MADE)
+def test_there_is_no_learning_rate(name):
+    for args, options in (((1e-3,), {}), ((), {"learning_rate": 1e-3}), ((), {"lr": 1e-3})):
+        with pytest.raises(TypeError, match=f"`{name}` has no learning rate.*`schedule=`"):
+            READY_MADE[name](*args, **options)
+
+
+@pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16])
+@pytest.mark.parametrize("name", [name for name in READY_MADE if name != "leashed"])
+def test_missing_params_are_not_blamed_on_an_inner_part(name, dtype):
+    tx, ones = READY_MADE[name](), ONES.astype(dtype)
+    with pytest.raises(ValueError, match=r"^This optimizer reads the params: call `update\("):
+        tx.update(ones, tx.init(ones))
+
+
+@pytest.mark.parametrize(("name", "other"), list(itertools.permutations(READY_MADE, 2)))
+def test_the_state_of_another_optimizer(name, other):
+    with pytest.raises(TypeError, match="is another optimizer's"):
+        READY_MADE[name]().update(ONES, READY_MADE[other]().init(ONES), ONES)
+
+
+@pytest.mark.parametrize("dtype", [jnp.float16, jnp.bfloat16])
+@pytest.mark.parametrize("factory", [ol.leashed_adam, ol.leashed_cocob])
+def test_an_injected_float_count_of_steps_runs_in_half_precision(factory, dtype):
+    tx = optax.inject_hyperparams(factory)(total_steps=1e4)
+    run = ol.play(tx, lambda t, w: w - 3, start=ONES.astype(dtype), steps=300)
+    assert jnp.abs(ol.eval_params(run.state, run.params) - 3).max() < 0.1

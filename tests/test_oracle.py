@@ -10,10 +10,11 @@ import pytest
 from optax import projections
 
 import optax_leashed as ol
-from optax_leashed._learners.ons import Ons, ons_step
+from optax_leashed._learners.coin_betting import ons_step
+from optax_leashed._numerics.rounding import Sum
 from tests import oracle as o
 from tests import oracle_cocob as oc
-from tests.heuristics.oracle import LeashedAdam
+from tests.tuner.oracle import LeashedAdam
 
 STEPS, SIZE = 150, 5
 LEAVES = [slice(0, 3), slice(3, 5)]
@@ -193,12 +194,12 @@ def test_follows_the_oracle(name, precision):
 
 def test_ons_follows_the_oracle(precision):
     dtype, tolerance = precision
-    ours, theirs = Ons(*jnp.array([0, 0.01 / HINTS[0] ** 2, 0], dtype)), o.Ons(0.01)
+    ours, theirs = (dtype(0), Sum(dtype(0.01 / HINTS[0] ** 2), dtype(0))), o.Ons(0.01)
     step = jax.jit(ons_step)
     for slope, hint, next_hint in zip(GRADS[:, 0], HINTS, NEXT_HINTS, strict=True):
-        ours = step(ours, dtype(slope / hint), dtype(hint / next_hint))
+        ours = step(*ours, dtype(slope / hint), dtype(hint / next_hint))
         theirs.update(slope, 1 / (2 * next_hint))
-        assert float(ours.iterate) == pytest.approx(theirs.v * next_hint, abs=tolerance)
+        assert float(ours[0]) == pytest.approx(theirs.v * next_hint, abs=tolerance)
 
 
 @pytest.mark.parametrize("power", [0.0, 8.0])

@@ -7,14 +7,21 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
+from optax_leashed._guarantee.record import recipe_of
 from optax_leashed._guarantee.tracking import Ledger, TrackedState
 from optax_leashed._guarantee.witness import has_one_first_hint, witnessed
 from optax_leashed._numerics.arguments import check_range
 from optax_leashed._numerics.blocks import GLOBAL
 from optax_leashed._numerics.trees import Tree, broadcast, leaf_sizes
-from optax_leashed._part import Facts
-from optax_leashed._reductions.online_to_batch import BatchState
-from optax_leashed._states import find_all, learner_states, leaves_at, only
+from optax_leashed._protocol import Facts
+from optax_leashed._protocol.states import (
+    children,
+    find_all,
+    learner_states,
+    leaves_at,
+    offers,
+    only,
+)
 
 
 class Certificate(NamedTuple):
@@ -23,15 +30,17 @@ class Certificate(NamedTuple):
     excess_loss: jax.Array
 
 
-def _conversion(state: Any, tracked: TrackedState) -> BatchState | None:
-    """The `online_to_batch` that weighted the tracked gradients, if one did."""
-    around = [batch for batch in find_all(state, BatchState) if find_all(batch, TrackedState)]
-    if around and around[0].inner is not tracked:
+def _conversion(node: Any, tracked: TrackedState) -> dict[str, Any]:
+    """The figures of the `online_to_batch` that weighted the tracked gradients, if one did."""
+    holder = next(child for child in children(node) if find_all(child, TrackedState))
+    if not (offers(node, "figures") and "total_weight" in node.figures()):
+        return {} if holder is tracked else _conversion(holder, tracked)
+    if holder is not tracked:
         raise ValueError(
             "The tracked part is not all that `online_to_batch` drives, so its regret says "
             "nothing of the average. Track the whole: `track_regret(online_to_batch(...))`."
         )
-    return next(iter(around), None)
+    return node.figures()
 
 
 def certificate(
@@ -81,16 +90,16 @@ def certificate(
     if (radius is None) == (comparator is None):
         raise ValueError("Pass either `radius=` or `comparator=`.")
     tracked = only(found, "tracked optimizers")
-    if (recipe := getattr(tracked, "recipe", None)) is None:
+    if (recipe := recipe_of(tracked.terms)) is None:
         raise ValueError(
             "This state has lost its bound: pass it through `upgrade(state, tx, params)`."
         )
     point, batch = tracked.point(), _conversion(state, tracked)
-    if batch is not None and batch.audit is not None:
-        params, point = batch.audit.start, optax.tree.zeros_like(point)
+    if "start" in batch:
+        params, point = batch["start"], optax.tree.zeros_like(point)
     blocks, bound = recipe.blocks(tracked.terms), recipe.bound(tracked.terms)
     total, ledger, scatter = tracked.gradient_sum.value, tracked.ledger, tracked.scatter
-    is_exact = not recipe.truncates or has_one_first_hint(
+    is_alone = not recipe.truncates or has_one_first_hint(
         tracked.inner, ledger.hint, recipe.needs_hints
     )
     off_mean: Any  # how far the comparator is from the mean of the points played
@@ -112,6 +121,8 @@ def certificate(
         off_mean = scatter and GLOBAL.norm(optax.tree.sub(scatter.mean, offset))
 
     figures = witnessed(tracked.inner, ledger.hint)
+    if scatter:
+        figures["scatter"] = scatter.variance + off_mean**2
 
     def block_bound(r: jax.Array, *fields: jax.Array) -> jax.Array:
         at, exact = Ledger(*fields[: len(ledger)]), fields[len(ledger) :]
@@ -123,12 +134,10 @@ def certificate(
             norms=at.norms,
             squares=at.squares,
             reach=jnp.where(is_void, 0, at.reach),
-            _leaf_sizes=leaf_sizes(total),
-            _is_first_hint_exact=is_exact,
-            _scatter=scatter and scatter.variance + off_mean**2,
-            _witnessed=dict(zip(figures, exact, strict=True)) or None,
+            leaf_sizes=leaf_sizes(total),
+            exact=dict(zip(figures, exact, strict=True)),
         )
-        promised = bound(recipe.placed(facts), r)
+        promised = bound(recipe.placed(facts, is_alone), r, unbroken=True)
         # Before the first hint there is no theorem to speak of, and no need of one.
         has_stood_still = (at.first_hint == 0) & (at.loss == 0) & ~jnp.isinf(promised)
         promised = jnp.where(has_stood_still, at.hint * r * at.norms, promised)
@@ -136,12 +145,10 @@ def certificate(
 
     regret = GLOBAL.sum(optax.tree.add(ledger.loss, gain))
     promised = GLOBAL.sum(jax.tree.map(block_bound, distance, *ledger, *figures.values()))
-    steps = total_weight = jnp.maximum(tracked.steps, 1).astype(regret.dtype)
-    if batch is not None and batch.audit is not None:
-        regret, promised = regret + batch.audit.slip, promised + jnp.abs(batch.audit.slip)
-        total_weight, has_lapsed = jnp.maximum(batch.weights.total, 1), batch.audit.lapses > 0
-    else:
-        has_lapsed = jnp.array(False)
+    steps = jnp.maximum(tracked.steps, 1).astype(regret.dtype)
+    slip, has_lapsed = batch.get("slip", 0), batch.get("has_lapsed", False)
+    regret, promised = regret + slip, promised + jnp.abs(slip)
+    total_weight = jnp.maximum(batch.get("total_weight", steps), 1)
     # With no leash, a lucky run's bets outgrow any float. Then nothing is known, or promised.
     regret, promised = (jnp.where(jnp.isfinite(regret), x, jnp.inf) for x in (regret, promised))
     mean_weight = total_weight / steps

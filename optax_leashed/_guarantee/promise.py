@@ -7,11 +7,9 @@ from jax.typing import ArrayLike
 
 from optax_leashed._guarantee.record import proven_part
 from optax_leashed._numerics.arguments import check_range
-from optax_leashed._numerics.leaves import numbers_only
 from optax_leashed._numerics.scalars import ratio
-from optax_leashed._numerics.trees import Tree, leaf_sizes, widen
-from optax_leashed._part import Facts
-from optax_leashed._part.facts import UNKNOWN_FIRST_HINT, UNKNOWN_REACH
+from optax_leashed._numerics.trees import Tree, leaf_sizes, numbers_only, widen
+from optax_leashed._protocol.bounds import UNKNOWN_FIRST_HINT, UNKNOWN_REACH, Facts
 
 
 def regret_bound(
@@ -36,8 +34,8 @@ def regret_bound(
         tx: A stack whose parts all have proofs. Any other raises a `ValueError` that says why.
         radius: The comparator's distance from the start. Under `constrain`, it must be feasible.
         steps: The number of rounds.
-        max_gradient: A bound on each gradient's dual norm; for a bettor, the last hint. For
-            `leashed_cocob`, whose coordinates lend each other hints, a bound on them all.
+        max_gradient: A bound on each gradient's dual norm; for a bettor, the last hint. Under a
+            `steady` leash, as in `leashed_cocob`, coordinates share hints, so bound them all.
         first_gradient: The norm of the first gradient that is not 0; for `coin_betting`, the
             first hint. Needed unless `tx` has an `initial_hint`, which `as_printed` must have.
             `leashed_cocob` and `tanh_betting` do without.
@@ -57,9 +55,9 @@ def regret_bound(
     for name, value in {**given, "max_distance": max_distance}.items():
         if value is not None and getattr(value, "ndim", 0) == 0:
             check_range(name, value, at_least=0)
-    initial_hint, first = part._traits.initial_hint, UNKNOWN_FIRST_HINT
+    initial_hint, first = part.traits.get("initial_hint"), UNKNOWN_FIRST_HINT
     if first_gradient is not None:
-        has_hints = part.needs_hints or part._traits.truncates
+        has_hints = part.needs_hints or part.traits.get("truncates")
         if has_hints and initial_hint is None and getattr(first_gradient, "ndim", 0) == 0:
             check_range("first_gradient", first_gradient, above=0)
         first = jnp.asarray(first_gradient, float)
@@ -74,7 +72,8 @@ def regret_bound(
         norms=rounds * size,
         squares=rounds * size**2,
         reach=UNKNOWN_REACH if max_distance is None else jnp.asarray(max_distance, float),
-        _leaf_sizes=None if params is None else leaf_sizes(widen(numbers_only(params))),
+        leaf_sizes=None if params is None else leaf_sizes(widen(numbers_only(params))),
+        exact={"first_hint": True},
     )
-    promised = bound(facts, r)
+    promised = bound(facts, r, unbroken=True)
     return jnp.where(hint > 0, jnp.where(jnp.isnan(promised), jnp.inf, promised), 0)

@@ -1,11 +1,10 @@
 """How a tracked state remembers its optimizer's bound, since `certificate` is given only that.
 
 The hyperparameters are arrays in the state. The theorems are no data, and no checkpoint could hold
-them, so they belong to the state's type.
+them, so they belong to the state's tree structure: they ride on the keys of those arrays.
 """
 
 import collections
-import weakref
 from typing import Any, NamedTuple
 
 import jax
@@ -15,8 +14,8 @@ from jax.typing import ArrayLike
 from optax_leashed._numerics.blocks import Blocks, Granularity
 from optax_leashed._numerics.scalars import like
 from optax_leashed._numerics.trees import Tree, leaf_sizes
-from optax_leashed._part import Bound, Facts, NoProof, Part
-from optax_leashed._part.facts import UNKNOWN_FIRST_HINT, UNKNOWN_REACH
+from optax_leashed._protocol import Bound, Facts, Part
+from optax_leashed._protocol.bounds import UNKNOWN_FIRST_HINT, UNKNOWN_REACH
 
 Terms = dict[str, jax.Array]
 
@@ -28,8 +27,8 @@ def proven_part(tx: Any) -> tuple[Part, Bound]:
             "No regret bound is known for a transformation from outside optax_leashed. For a "
             "chain, pass its last stage alone: `optax.chain(..., track_regret(leashed()))`."
         )
-    if isinstance(part._bound, NoProof):
-        raise ValueError(f"No regret bound is known for `{part.name}`: {part._bound.reason}.")
+    if isinstance(part._bound, str):
+        raise ValueError(f"No regret bound is known for `{part.name}`: {part._bound}.")
     return part, part._bound
 
 
@@ -41,19 +40,6 @@ def _constants(bound: Bound) -> dict[str, ArrayLike]:
         seen[name] += 1
         constants[f"{name}_{seen[name]}" if seen[name] > 1 else str(name)] = value
     return constants
-
-
-def stored_terms(part: Part, bound: Bound, dtype: Any) -> Terms:
-    traits = part._traits
-    # Nothing reads these four, but they are part of the released layout.
-    marks = {
-        "truncates": traits.truncates or None,
-        "constrained": traits.is_constrained or None,
-        "centred": traits.is_centred or None,
-        "average_power": traits.average_power,
-    }
-    terms = {name: mark for name, mark in marks.items() if mark is not None} | _constants(bound)
-    return {name: jnp.array(value, dtype) for name, value in terms.items()}
 
 
 class Recipe(NamedTuple):
@@ -75,7 +61,7 @@ class Recipe(NamedTuple):
             (n for n in norms if blocks.same_as(Blocks(blocks.granularity, constants[n]))), None
         )
         tree = jax.tree.structure(bound), tuple(constants)
-        return cls(*tree, blocks.granularity, norm, part.needs_hints, part._traits.truncates)
+        return cls(*tree, blocks.granularity, norm, part.needs_hints, "truncates" in part.traits)
 
     def bound(self, terms: Terms) -> Bound:
         return jax.tree.unflatten(self.theorems, [terms[name] for name in self.names])
@@ -83,22 +69,21 @@ class Recipe(NamedTuple):
     def blocks(self, terms: Terms) -> Blocks:
         return Blocks(self.granularity, None if self.norm_name is None else terms[self.norm_name])
 
-    def placed(self, facts: Facts) -> Facts:
+    def placed(self, facts: Facts, is_alone: bool = True) -> Facts:
         """Hands a ledger's first hint and reach to the parts at which they were measured."""
+        facts = facts.but(exact={"first_hint": is_alone, **facts.exact})
         if not self.truncates:
             return facts
-        seen: dict[str, Any] = {"first_hint": facts.first_hint, "reach": facts.reach}
-        if not facts._is_first_hint_exact:
-            seen["_is_first_hint_exact"] = False  # even under a part that has set its own
+        seen = {"first_hint": facts.first_hint, "reach": facts.reach, "is_alone": is_alone}
         first = facts.first_hint if self.needs_hints else UNKNOWN_FIRST_HINT
-        return facts.but(first_hint=first, reach=UNKNOWN_REACH, _at_truncation=seen)
+        return facts.but(first_hint=first, reach=UNKNOWN_REACH, measured=seen)
 
     def trial(self, bound: Bound, params: Tree = 0) -> jax.Array:
         """`bound`, on a run that is made up."""
         steps, hint, first, norms, squares, reach, r = jnp.array([99, 3, 2, 40, 30, 5, 0.7])
-        sizes = {"hint": hint, "first_hint": first, "norms": norms, "squares": squares}
-        facts = Facts(steps=steps, reach=reach, _leaf_sizes=leaf_sizes(params), **sizes)
-        return bound(self.placed(facts), r)
+        sizes: Any = {"hint": hint, "first_hint": first, "norms": norms, "squares": squares}
+        facts = Facts(steps=steps, reach=reach, leaf_sizes=leaf_sizes(params), **sizes)
+        return bound(self.placed(facts), r, unbroken=True)
 
     def is_outdated(self, terms: Terms, bound: Bound) -> jax.Array:
         """Whether the hyperparameters in `bound` differ from those that the run began with."""
@@ -111,18 +96,32 @@ class Recipe(NamedTuple):
         return jnp.any(jnp.array(changes))
 
 
-_TYPES: weakref.WeakValueDictionary[Recipe, type] = weakref.WeakValueDictionary()
+class _Key(str):
+    """Checkpoints see a plain string. JAX sees the recipe too, so no cache mixes two stacks up."""
+
+    recipe: Recipe
+    __hash__ = str.__hash__
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            super().__eq__(other) is True and getattr(other, "recipe", self.recipe) == self.recipe
+        )
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
 
 
-def remembering(recipe: Recipe, state: Any) -> Any:
-    """`state`, a named tuple, as one of a subclass that has the attribute `recipe`."""
-    plain = type(state)
+def stored_terms(part: Part, bound: Bound, dtype: Any) -> Terms:
+    # Nothing reads these four, but they are part of the released layout.
+    marks = "truncates", "constrained", "centred", "average_power"
+    terms = {name: part.traits[name] for name in marks if name in part.traits} | _constants(bound)
+    # With no hyperparameter at all, the recipe still needs a key.
+    arrays: Any = {name: jnp.array(value, dtype) for name, value in terms.items()} or {"none": None}
+    keys, recipe = list(map(_Key, arrays)), Recipe.of(part, bound)
+    for key in keys:
+        key.recipe = recipe
+    return {key: arrays[key] for key in keys}
 
-    def pickled(self: Any) -> Any:
-        return remembering, (recipe, plain(*self))
 
-    # Equal recipes share a type, or JAX would take two builds' states for different trees.
-    if (kind := _TYPES.get(recipe)) is None:
-        members = {"__slots__": (), "__reduce__": pickled, "recipe": recipe}
-        kind = _TYPES[recipe] = type(plain.__name__, (plain,), members)
-    return kind(*state)
+def recipe_of(terms: Terms) -> Recipe | None:
+    return next((key.recipe for key in terms if isinstance(key, _Key)), None)

@@ -6,13 +6,15 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_leashed._guarantee.record import Recipe, Terms, proven_part, remembering, stored_terms
+from optax_leashed._guarantee.record import Recipe, Terms, proven_part, recipe_of, stored_terms
 from optax_leashed._guarantee.witness import hints_and_reach
 from optax_leashed._numerics.blocks import GLOBAL
-from optax_leashed._numerics.scalars import compensated_add, ratio
-from optax_leashed._numerics.trees import Tree, counter, map_fields, widest_dtype
-from optax_leashed._part import Feedback, reduction, with_traits
-from optax_leashed._part.proof import unchanged
+from optax_leashed._numerics.compiler import leafwise
+from optax_leashed._numerics.rounding import Sum
+from optax_leashed._numerics.scalars import ratio
+from optax_leashed._numerics.trees import Tree, counter, widest_dtype
+from optax_leashed._protocol import Feedback, reduction, unchanged
+from optax_leashed._protocol.states import offers
 
 
 class Ledger(NamedTuple):
@@ -29,11 +31,6 @@ class Ledger(NamedTuple):
     reach: Tree  # the longest leash, or else the largest |w|; infinite if the proof is void
 
 
-class Total(NamedTuple):
-    value: Tree
-    carry: Tree
-
-
 class Scatter(NamedTuple):
     """The points played, each weighted by its gradient's squared norm."""
 
@@ -42,12 +39,10 @@ class Scatter(NamedTuple):
 
 
 class TrackedState(NamedTuple):
-    """`init` gives one of a subclass, with the attribute `recipe`."""
-
     terms: Terms  # the optimizer's hyperparameters
     steps: jax.Array
     ledger: Ledger
-    gradient_sum: Total
+    gradient_sum: Sum
     scatter: Scatter | None  # only for the centred learner
     inner: Any
 
@@ -55,23 +50,32 @@ class TrackedState(NamedTuple):
         return self.inner.point()
 
 
-def _record(
-    ledger: Ledger,
-    loss: jax.Array,
-    size: jax.Array,
-    first_hint: jax.Array,
-    hint: jax.Array,
-    reach: jax.Array,
-) -> Ledger:
-    hint = jnp.maximum(ledger.hint, jnp.maximum(hint, size))
-    shrink, size = ratio(ledger.hint, hint), ratio(size, hint)
+@leafwise
+def _recorded(*leaves: jax.Array) -> Ledger:
+    loss, size, first_hint, hint, reach, *fields = leaves
+    old = Ledger(*fields)
+    hint = jnp.maximum(old.hint, jnp.maximum(hint, size))
     return Ledger(
-        *compensated_add(ledger.loss, ledger.loss_carry, loss),
+        *Sum(old.loss, old.loss_carry).plus(loss),
         first_hint,
         hint,
-        *compensated_add(ledger.norms * shrink, ledger.norms_carry * shrink, size),
-        *compensated_add(ledger.squares * shrink**2, ledger.squares_carry * shrink**2, size**2),
-        jnp.maximum(ledger.reach, reach),
+        *Sum(old.norms, old.norms_carry).rising(size, old.hint, hint),
+        *Sum(old.squares, old.squares_carry).rising(size, old.hint, hint, 2),
+        jnp.maximum(old.reach, reach),
+    )
+
+
+@leafwise
+def _added(value: jax.Array, carry: jax.Array, grad: jax.Array) -> Sum:
+    return Sum(value, carry).plus(grad)
+
+
+def _for_tracking(state: Any) -> Any:
+    def asks(node: Any) -> bool:
+        return offers(node, "when_tracked")
+
+    return jax.tree.map(
+        lambda node: node.when_tracked() if asks(node) else node, state, is_leaf=asks
     )
 
 
@@ -100,8 +104,10 @@ def track_regret(tx: optax.GradientTransformation) -> optax.GradientTransformati
         ValueError: No regret bound is known for `tune_scale(adam)`: `tune_scale` is a heuristic.
     """
     part, bound = proven_part(tx)
-    if part._traits.with_inner is not None:
-        return part._traits.with_inner(track_regret)
+    if part._tracked is not None:
+        return part._tracked(track_regret)
+    if part.traits.get("lacks_point"):
+        raise ValueError(f"`{part.name}` does not play its params: track the part inside it.")
     blocks, recipe = part.blocks, Recipe.of(part, bound)
 
     def init(params: Tree) -> TrackedState:
@@ -110,13 +116,13 @@ def track_regret(tx: optax.GradientTransformation) -> optax.GradientTransformati
             terms=stored_terms(part, bound, widest_dtype(params)),
             steps=counter(),
             ledger=Ledger(*(blocks.zeros(params) for _ in Ledger._fields)),
-            gradient_sum=Total(optax.tree.zeros_like(params), optax.tree.zeros_like(params)),
-            scatter=scatter if part._traits.is_centred else None,
-            inner=part.init(params),
+            gradient_sum=Sum(optax.tree.zeros_like(params), optax.tree.zeros_like(params)),
+            scatter=scatter if "centred" in part.traits else None,
+            inner=_for_tracking(part.init(params)),
         )
         # A bound that cannot be worked out should fail now, and not after the run.
         jax.eval_shape(lambda: recipe.trial(bound, params))
-        return remembering(recipe, state)
+        return state
 
     def step(state: TrackedState, feedback: Feedback) -> tuple[Tree, TrackedState]:
         increment, inner = part.step(state.inner, feedback)
@@ -125,17 +131,17 @@ def track_regret(tx: optax.GradientTransformation) -> optax.GradientTransformati
         first_hint, hint, reach = hints_and_reach(
             part, state.inner, inner, state.ledger.first_hint, state.ledger.hint, feedback
         )
-        is_void = getattr(state, "recipe", recipe).is_outdated(state.terms, bound)
+        is_void = (recipe_of(state.terms) or recipe).is_outdated(state.terms, bound)
         reach = jax.tree.map(lambda leaf: jnp.where(is_void, jnp.inf, leaf), reach)
-        ledger = map_fields(_record, state.ledger, loss, feedback.size, first_hint, hint, reach)
-        gradient_sum = map_fields(
-            lambda total, grad: Total(*compensated_add(total.value, total.carry, grad)),
-            state.gradient_sum,
-            feedback.grads,
+        ledger = _recorded(loss, feedback.size, first_hint, hint, reach, *state.ledger)
+        new = feedback.commit(
+            state,
+            steps=optax.safe_increment(state.steps),
+            ledger=ledger,
+            gradient_sum=_added(*state.gradient_sum, feedback.grads),
+            scatter=state.scatter and _scattered(state.scatter, point, ledger, feedback),
         )
-        scatter = state.scatter and _scattered(state.scatter, point, ledger, feedback)
-        steps = optax.safe_increment(state.steps)
-        return increment, type(state)(state.terms, steps, ledger, gradient_sum, scatter, inner)
+        return increment, new._replace(inner=inner)
 
-    tracked = reduction("track_regret", part, init, step, bound=unchanged)
-    return with_traits(tracked, is_tracked=True)
+    traits = {"tracked": True}
+    return reduction("track_regret", part, init, step, bound=unchanged, traits=traits, commits=True)

@@ -9,14 +9,16 @@ import optax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from optax_leashed._learners.ons import BETA, Ons, ons_step
-from optax_leashed._numerics.arguments import check_range
+from optax_leashed._numerics.arguments import check_optional, check_range
 from optax_leashed._numerics.blocks import COORDINATES, GLOBAL
-from optax_leashed._numerics.scalars import like, ratio
-from optax_leashed._numerics.trees import Tree, broadcast, largest_entry, map_fields
-from optax_leashed._part import Facts, Feedback, Part, Traits, proof, transformation
-from optax_leashed._part.facts import with_first_hint
+from optax_leashed._numerics.compiler import leafwise_apart
+from optax_leashed._numerics.rounding import Sum
+from optax_leashed._numerics.scalars import like, or_else, ratio
+from optax_leashed._numerics.trees import Tree, broadcast, largest_entry
+from optax_leashed._protocol import Facts, Feedback, first_given, reduction
+from optax_leashed._protocol.bounds import with_first_hint
 
+BETA = (2 - math.log(3)) / 2
 KAPPA = 1 / (2 * BETA)
 
 
@@ -28,7 +30,7 @@ class BettorState(NamedTuple):
     fraction: Tree  # v h
     curvature: Tree  # A / h**2
     curvature_carry: Tree
-    epoch_hint: Tree  # h at the last restart; None without restarts
+    epoch_hint: Tree = None  # h at the last restart; None without restarts
 
     def point(self) -> Tree:
         return jax.tree.map(_bet, self.fraction, self.log_wealth)
@@ -44,6 +46,30 @@ def _bet(fraction: jax.Array, log_wealth: jax.Array) -> jax.Array:
     return fraction * jnp.exp(jnp.minimum(log_wealth, ceiling))
 
 
+def ons_step(
+    fraction: jax.Array, curvature: Sum, slope: jax.Array, shrink: jax.Array
+) -> tuple[jax.Array, Sum]:
+    """Algorithm 5, in units that make the interval [-1/2, 1/2]. The next is `shrink` as wide."""
+    curvature = curvature.plus(slope**2)
+    moved = fraction - ratio(slope, BETA * curvature.value)
+    return jnp.clip(ratio(moved, shrink), -0.5, 0.5), curvature.times(shrink**2)
+
+
+@leafwise_apart
+def _play_round(
+    grad: jax.Array, hint: jax.Array, next_hint: jax.Array, *old: jax.Array
+) -> tuple[jax.Array, ...]:
+    log_wealth, fraction, *curvature = old
+    next_hint = jnp.maximum(hint, next_hint)
+    coin = jnp.clip(ratio(grad, hint), -1, 1)
+    shrink = jnp.maximum(ratio(hint, next_hint, 1.0), jnp.finfo(hint.dtype).tiny)
+
+    gain = -coin * fraction  # -g v
+    log_wealth += jnp.log1p(gain) + jnp.log(shrink)  # W <- W - g w
+    fraction, total = ons_step(fraction, Sum(*curvature), coin / (1 + gain), shrink)
+    return next_hint, log_wealth, fraction, *total
+
+
 class Logs(NamedTuple):
     """Logarithms of the bettor's constants, in units of H, each on its worse side."""
 
@@ -55,7 +81,7 @@ class Logs(NamedTuple):
 
 def constants(facts: Facts, initial_wealth: ArrayLike, alpha: ArrayLike) -> Logs:
     least = jnp.log(facts.first_hint) - jnp.log(facts.hint)
-    most = least if facts._is_first_hint_exact else 0
+    most = least if facts.exact.get("first_hint") else 0
     log_wealth, log_alpha = jnp.log(initial_wealth), jnp.log(alpha)
     growth = jax.nn.softplus(jnp.log(facts.squares) - (log_alpha + 2 * least))
     return Logs(
@@ -134,54 +160,39 @@ def coin_betting(
     """
     initial_wealth = check_range("initial_wealth", initial_wealth, above=0)
     alpha = check_range("alpha", alpha, above=0)
-    if initial_hint is not None:
-        initial_hint = check_range("initial_hint", initial_hint, above=0)
-    if restart_factor is not None:
-        restart_factor = check_range("restart_factor", restart_factor, at_least=2)
-    options = {"initial_hint": initial_hint, "restart_factor": restart_factor}
-    theorem = Partial(_theorem_1, initial_wealth=initial_wealth, alpha=alpha, **options)
+    initial_hint = check_optional("initial_hint", initial_hint, above=0)
+    restart_factor = check_optional("restart_factor", restart_factor, at_least=2)
 
-    def fresh(hint: jax.Array) -> BettorState:
-        return BettorState(
-            hint=hint,
-            log_wealth=jnp.zeros_like(hint) + jnp.log(like(initial_wealth, hint)),
-            fraction=jnp.zeros_like(hint),
-            curvature=jnp.zeros_like(hint) + 4 * like(alpha, hint),
-            curvature_carry=jnp.zeros_like(hint),
-            epoch_hint=None if restart_factor is None else jnp.copy(hint),
-        )
+    def fresh(hint: Tree) -> BettorState:
+        def full(value: ArrayLike) -> Tree:
+            return jax.tree.map(lambda h: jnp.zeros_like(h) + like(value, h), hint)
 
-    def play_round(
-        state: BettorState, grad: jax.Array, first_hint: jax.Array, next_hint: jax.Array
-    ) -> BettorState:
-        hint = jnp.where(state.hint > 0, state.hint, first_hint)
-        next_hint = jnp.maximum(hint, next_hint)
-        coin = jnp.clip(ratio(grad, hint), -1, 1)
-        shrink = jnp.maximum(ratio(hint, next_hint, 1.0), jnp.finfo(hint.dtype).tiny)
-
-        gain = -coin * state.fraction  # -g v
-        log_wealth = state.log_wealth + (jnp.log1p(gain) + jnp.log(shrink))  # W <- W - g w
-        z = coin / (1 + gain)
-        ons = ons_step(Ons(state.fraction, state.curvature, state.curvature_carry), z, shrink)
-        new = BettorState(next_hint, log_wealth, *ons, None)
-        if restart_factor is None:
-            return new
-        epoch_hint = jnp.where(state.epoch_hint > 0, state.epoch_hint, hint)
-        restart = next_hint > like(restart_factor, hint) * epoch_hint
-        return optax.tree.where(restart, fresh(next_hint), new._replace(epoch_hint=epoch_hint))
-
-    def init(params: Tree) -> BettorState:
-        hints = COORDINATES.zeros(params)
-        epochs = None if restart_factor is None else hints
-        layout = BettorState(hints, hints, hints, hints, hints, epochs)
-        return map_fields(lambda _, hint: fresh(hint), layout, hints)
+        log_wealth = jax.tree.map(jnp.log, full(initial_wealth))
+        epoch_hint = None if restart_factor is None else jax.tree.map(jnp.copy, hint)
+        return BettorState(hint, log_wealth, full(0), full(4 * alpha), full(0), epoch_hint)
 
     def step(state: BettorState, feedback: Feedback) -> tuple[Tree, BettorState]:
-        first = next(h for h in (initial_hint, feedback.hint, feedback.next_hint) if h is not None)
-        hints = broadcast(first, state.hint), broadcast(feedback.next_hint, state.hint)
-        new = map_fields(play_round, state, feedback.grads, *hints)
+        first = first_given(initial_hint, feedback.hint, feedback.next_hint)
+        hint = jax.tree.map(or_else, state.hint, broadcast(first, state.hint))
+        given = feedback.grads, hint, broadcast(feedback.next_hint, hint)
+        new = BettorState(*_play_round(*given, *state[1:5]))
+        if restart_factor is not None:
+            new = new._replace(epoch_hint=jax.tree.map(or_else, state.epoch_hint, hint))
+            ends = jax.tree.map(
+                lambda h, start: h > like(restart_factor, h) * start, new.hint, new.epoch_hint
+            )
+            pairs = zip(fresh(new.hint), new, strict=True)
+            new = BettorState(*(jax.tree.map(jnp.where, ends, *pair) for pair in pairs))
         return optax.tree.sub(new.point(), state.point()), new
 
-    bound = proof("coin_betting", theorem, needs_hints=True)
-    traits = Traits(is_unbounded=True, initial_hint=initial_hint)
-    return transformation(Part("coin_betting", init, step, bound, COORDINATES, True, traits))
+    options = {"initial_hint": initial_hint, "restart_factor": restart_factor}
+    return reduction(
+        "coin_betting",
+        None,
+        lambda params: fresh(COORDINATES.zeros(params)),
+        step,
+        bound=Partial(_theorem_1, initial_wealth=initial_wealth, alpha=alpha, **options),
+        needs_hints=True,
+        blocks="coordinate",
+        traits={"unbounded": True, "initial_hint": initial_hint},
+    )

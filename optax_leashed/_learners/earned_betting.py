@@ -1,6 +1,5 @@
 """Tanh bettors that earn their wealth. docs/leashed-cocob.md has the proof."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -9,26 +8,20 @@ import optax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from optax_leashed._learners.ground import unwound
-from optax_leashed._learners.tanh_betting import bet, floor_terms, most_gain, witnessed_gain
+from optax_leashed._learners.tanh_betting import floor_terms, most_gain, witnessed_gain
 from optax_leashed._learners.wages import DECLINE, LIMITS, first_wealth, next_wealth
-from optax_leashed._numerics.blocks import COORDINATES, GLOBAL
-from optax_leashed._numerics.compiler import after, in_place, settled, unshared
+from optax_leashed._numerics.arguments import check_optional, check_range
+from optax_leashed._numerics.blocks import COORDINATES, GLOBAL, LEAVES
+from optax_leashed._numerics.compiler import after, leafwise, leafwise_apart, leafwise_stored
 from optax_leashed._numerics.rounding import dither, dithered_add
-from optax_leashed._numerics.scalars import clamped, larger, like, ratio
-from optax_leashed._numerics.trees import Tree, counter, map_fields, widest_dtype
-from optax_leashed._part import Facts, Feedback, NoProof, Part, Traits, proof
-from optax_leashed._part.proof import Theorem
+from optax_leashed._numerics.scalars import capped, like, or_else, over, ratio
+from optax_leashed._numerics.trees import Tree, broadcast, counter, widest_dtype
+from optax_leashed._protocol import Facts, Feedback, Ground, reduction
+from optax_leashed._protocol.feedback import norms_by_leaf
 
+INITIAL_WEALTH, ALPHA, K = 1e-3, 300.0, 1e6
 IDLE = 0.01  # a coin under this leaves its bettor idle
 REVIEWS = 64  # idle bettors are looked for about this often as t doubles
-
-
-class _Bettors(NamedTuple):
-    hint: Tree
-    winnings: Tree
-    drift: Tree
-    norms: Tree
 
 
 class Books(NamedTuple):
@@ -48,6 +41,7 @@ class EarnedState(NamedTuple):
     wealth: jax.Array  # epsilon, which all bettors are paid
     rounds: jax.Array  # N, what `norms` would be if every coin were 1
     limit: jax.Array  # an index into `LIMITS`
+    scale: jax.Array  # about the sum of the hints: a unit for sums over all bettors
     alpha: jax.Array  # as it was when the point was played
     steps: jax.Array
     books: Books | None  # None unless tracked
@@ -56,10 +50,15 @@ class EarnedState(NamedTuple):
         return jax.tree.map(jnp.abs, self.norms)
 
     def point(self) -> Tree:
-        def point(winnings: jax.Array, *sums: jax.Array) -> jax.Array:
-            return bet(like(self.wealth, winnings) + winnings, *sums, self.alpha)
+        return _bets(self.winnings, self.drift, self.norms, wealth=self.wealth, alpha=self.alpha)
 
-        return jax.tree.map(point, self.winnings, self.drift, self.sizes())
+    def when_tracked(self) -> "EarnedState":
+        return self._replace(books=Books(*map(COORDINATES.zeros, self[:2])))
+
+    def figures(self) -> dict[str, Tree]:
+        names = "hint", "winnings", "drift", "wealth", "rounds"
+        books = {} if self.books is None else {"won": self.books.won, "total": self.books.drift}
+        return {name: getattr(self, name) for name in names} | {"norms": self.sizes()} | books
 
     def diagnostics(self) -> dict[str, jax.Array]:
         shares = jax.tree.map(lambda a: a / (a + like(self.alpha, a)), self.sizes())
@@ -70,29 +69,11 @@ class EarnedState(NamedTuple):
         return {"step_size": step_size, "wealth": self.wealth} | flags
 
 
-def most_falls(steps: jax.Array) -> jax.Array:
-    """How often the hints may be lowered."""
-    return 2 * jnp.log2(1 + steps)
-
-
-def _theorem(
-    facts: Facts, r: jax.Array, *, initial_wealth: ArrayLike, alpha: ArrayLike, k: ArrayLike
+@leafwise_stored
+def _bets(
+    winnings: jax.Array, drift: jax.Array, norms: jax.Array, *, wealth: jax.Array, alpha: jax.Array
 ) -> jax.Array:
-    """A tracked run is charged what it was paid, and any other the most that it could be."""
-    run, log_t = facts._witnessed, jnp.log(facts.steps + DECLINE)
-    b, log_a = floor_terms(run["norms"] if run else facts.steps, initial_wealth, alpha)
-    log_a -= 2 * DECLINE * log_t
-    if run:
-        wealth = run["wealth"] + run["winnings"]
-        floor = jnp.minimum(jnp.exp(log_a + run["drift"] ** 2 / (2 * b)), wealth)
-        gain = witnessed_gain(r, ratio(run["whole_drift"], run["hint"]), floor)
-        return run["hint"] * (wealth + gain) - run["won"]
-    most = jnp.maximum(k * jnp.sqrt(facts.steps), initial_wealth)
-    changes = 1 + DECLINE * log_t + most_falls(facts.steps)
-    drift = jnp.sqrt(2 * b * (jnp.log(2 * most) - log_a))
-    payments = (changes + jnp.log(most) - jnp.log(initial_wealth)) * (most + most_gain(r, b, log_a))
-    returns = 2 * REVIEWS * jnp.log2(1 + facts.steps) * r * drift
-    return facts.hint * (payments + changes * (most + r * drift) + returns)
+    return (wealth + winnings) * jnp.tanh(drift / (jnp.abs(norms) + alpha))
 
 
 class _Round(NamedTuple):
@@ -102,7 +83,7 @@ class _Round(NamedTuple):
     paid: jax.Array  # the share of it that is new
     withdrawn: jax.Array  # the share of epsilon that is gone
     pace: jax.Array
-    homing: jax.Array  # at a review, from a param's gap to its iterate's; else 0
+    homing: jax.Array  # at a review, the iterate's lead times the pace; else 0
     alpha: jax.Array
     least: jax.Array
     radius: jax.Array
@@ -115,163 +96,193 @@ def _is_review(step: jax.Array) -> jax.Array:
     return step % jnp.maximum(binade // REVIEWS, 1) == 0
 
 
-def _given_up(
-    old: _Bettors, hint: jax.Array, next_hint: jax.Array, grad: jax.Array, radius: jax.Array
-) -> jax.Array:
-    """The share of its sums that a bettor gives up as its hint rises.
-
-    Were that the share by which the hint rises, the bet would fall back towards the start, however
-    small the gradient. So the drift gives up no more than this gradient could put back.
-    """
-    rise, drift = next_hint - hint, jnp.abs(old.drift)
-    size = jnp.where(jnp.abs(grad) < hint, jnp.abs(grad), next_hint)  # before it was truncated
-    is_held = (rise * drift > size) & (old.winnings <= radius)
-    least = float(jnp.finfo(hint.dtype).tiny)
-    return jnp.where(is_held, size, rise) / larger(least, jnp.where(is_held, drift, 1) * next_hint)
+@leafwise_stored
+def _may_hold(winnings: jax.Array, *, radius: jax.Array) -> jax.Array:
+    return winnings <= radius
 
 
-@jax.jit
-def _play_round(
-    old: _Bettors,
-    hint: jax.Array,
-    next_hint: jax.Array,
-    grad: jax.Array,
-    size: jax.Array,
-    point: jax.Array,
-    *,
-    now: _Round,
-) -> _Bettors:
-    now = _Round(*(like(value, hint) for value in now))
-    lost = _given_up(old, hint, next_hint, grad, now.radius)
-    for_winnings, for_drift, for_norms = (
-        1 / larger(float(jnp.finfo(h.dtype).tiny), h) for h in unshared(next_hint, 3)
-    )
+@leafwise_apart
+def _play_round(*leaves: jax.Array, now: _Round) -> tuple[jax.Array, ...]:
+    winnings, drift, norms, grad, size, hint, next_hint, bet, may_hold, is_beyond = leaves
+    grad, size = jnp.clip(grad, -hint, hint), jnp.minimum(hint, size)
+    # To give up the whole share by which the hint rises would take the bet back towards the start,
+    # however small the gradient. So the drift gives up no more than this gradient could put back.
+    rise, uncut = next_hint - hint, jnp.where(jnp.abs(grad) < hint, jnp.abs(grad), next_hint)
+    is_held = jnp.logical_and(may_hold, rise * jnp.abs(drift) > uncut)
+    lost = over(jnp.where(is_held, uncut, rise), jnp.where(is_held, jnp.abs(drift), 1) * next_hint)
 
     def add(total: jax.Array, term: jax.Array) -> jax.Array:
         """Late in a run, the change is less than one float of `total`."""
         return (1 - now.paid) * dithered_add(total, now.pace * (term - total * lost), now.shift)
 
-    norms = jnp.abs(add(jnp.abs(old.norms), size * for_norms))
-    is_idle = (size * for_norms <= IDLE) & ((now.was_review > 0) | (old.norms < 0))
-    return _Bettors(
-        hint=next_hint,
-        winnings=(1 - now.withdrawn) * add(old.winnings, -grad * for_winnings * point),
-        drift=add(old.drift, -grad * for_drift),
-        norms=jnp.where(is_idle, -norms, norms),
+    winnings = (1 - now.withdrawn) * add(winnings, over(-grad, next_hint) * bet)
+    is_idle = (size <= IDLE * next_hint) & (now.was_review | (norms < 0))
+    norms = jnp.abs(add(jnp.abs(norms), over(size, next_hint)))
+    return (
+        # A bettor behind a wall is wound back, since its swings would throw the params along that.
+        jnp.where(is_beyond, 0, winnings),
+        add(drift, over(-grad, next_hint)),
+        jnp.where(is_idle, -norms, norms),
     )
 
 
-@jax.jit
-def _steered(
-    drift: jax.Array,
-    winnings: jax.Array,
-    norms: jax.Array,
-    param: jax.Array,
-    mean: jax.Array,
-    *,
-    now: _Round,
-) -> jax.Array:
+@leafwise
+def _steered(*leaves: jax.Array, now: _Round) -> jax.Array:
     """The drift, moved to make up for a withdrawal, and to take an idle bettor to the average.
 
     Its last bet was as noisy as any, and no gradient will now correct it. A bettor with few coins
     is merely sparse, and mostly stays. Neither move may take the wealth under its floor.
     """
-    now = _Round(*(like(value, drift) for value in now))
+    drift, winnings, norms, param, mean, is_beyond = leaves
     wealth, padded = now.wealth + winnings, jnp.abs(norms) + now.alpha
     is_free = (wealth >= 2 * now.least) & (winnings <= now.radius) & (jnp.abs(param) < jnp.inf)
     goes = (norms < 0) & is_free
     way = jnp.where(goes, now.homing * (param - mean) * norms * padded, 0)
     moved = drift * (1 + now.withdrawn) + way / jnp.where(goes, (REVIEWS - norms) * wealth, 1)
-    most = larger(jnp.abs(drift), jnp.sqrt(padded - 1))
-    return clamped(moved, -most, most)
+    most = jnp.maximum(jnp.abs(drift), jnp.sqrt(padded - 1))
+    # With no drift left, one that is wound back would seem confined, and hold down all wealth.
+    return jnp.clip(moved, -most, most) * jnp.where(is_beyond, 0.5, 1)
+
+
+def most_falls(steps: jax.Array) -> jax.Array:
+    """How often the hints may be lowered."""
+    return 2 * jnp.log2(1 + steps)
+
+
+def _theorem(
+    facts: Facts, r: jax.Array, *, initial_wealth: ArrayLike, alpha: ArrayLike, k: ArrayLike
+) -> jax.Array:
+    """A tracked run is charged what it was paid, and any other the most that it could be."""
+    run, log_t = facts.exact if "won" in facts.exact else {}, jnp.log(facts.steps + DECLINE)
+    b, log_a = floor_terms(run["norms"] if run else facts.steps, initial_wealth, alpha)
+    log_a -= 2 * DECLINE * log_t
+    if run:
+        wealth = run["wealth"] + run["winnings"]
+        floor = jnp.minimum(jnp.exp(log_a + run["drift"] ** 2 / (2 * b)), wealth)
+        gain = witnessed_gain(r, ratio(run["total"], run["hint"]), floor)
+        return run["hint"] * (wealth + gain) - run["won"]
+    most = jnp.maximum(k * jnp.sqrt(facts.steps), initial_wealth)
+    changes = 1 + DECLINE * log_t + most_falls(facts.steps)
+    drift = jnp.sqrt(2 * b * (jnp.log(2 * most) - log_a))
+    payments = (changes + jnp.log(most) - jnp.log(initial_wealth)) * (most + most_gain(r, b, log_a))
+    returns = 2 * REVIEWS * jnp.log2(1 + facts.steps) * r * drift
+    return facts.hint * (payments + changes * (most + r * drift) + returns)
 
 
 def earned_betting(
-    initial_wealth: ArrayLike,
-    alpha: ArrayLike,
-    k: ArrayLike,
-    schedule: optax.ScalarOrSchedule | None,
-    interpolation: float,
     *,
-    keeps_books: bool,
-) -> Part:
-    """For a leash of k sqrt(t), whose hints it trusts, under `online_to_batch`.
+    initial_wealth: ArrayLike = INITIAL_WEALTH,
+    alpha: ArrayLike = ALPHA,
+    k: ArrayLike = K,
+    schedule: optax.ScalarOrSchedule | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """`tanh_betting` with a wealth that is earned: the bettors of `leashed_cocob`.
 
-    With V for the winnings, and all three sums in units of the hint:
+    All coordinates share the wealth epsilon, which rises as their winnings V prove that the
+    solution is further off. With V, S and A in units of the hint h:
 
         w = (epsilon + V) tanh(S / (A + alpha))
         c = -g / h',  q = max(h / h', 1 - |c| / |S|)
         V, S, A <- q V + c w,  q S + c,  q A + |c|
 
-    When epsilon changes, S is scaled against it, so that no bet moves.
+    When epsilon changes, S is scaled against it, so that no bet moves. Under `online_to_batch`,
+    only the ground that the params really covered counts as winnings.
+
+    It needs hints, as `coin_betting` does. A `hint` that is given replaces the last `next_hint`.
+    `regret_bound` assumes that this is never a rise, and a fall at most 2 log2(1 + T) times.
+
+    Args:
+        initial_wealth: The least wealth. In units of the params, and about 1,000 times the rate at
+            which Adam would move as far. A small model may start with up to 100 times as much.
+        alpha: As in `tanh_betting`.
+        k: After t steps, the wealth earned is at most k sqrt(t).
+        schedule: For shorter steps: a factor in [0, 1], or a function of the step that gives one.
+            It may be added to a run under way. It is outside the proof.
+
+    Examples:
+        >>> run = ol.play(ol.earned_betting(), -jnp.ones(100), next_hints=1.0)
+        >>> print(run.iterates[1] < 1e-3, run.iterates[-1] > 1e3)
+        True True
     """
+    initial_wealth = check_range("initial_wealth", initial_wealth, above=0)
+    alpha, k = check_range("alpha", alpha, above=1), check_range("k", k, above=0)
+    if not callable(schedule):
+        schedule = check_optional("schedule", schedule, at_least=0, at_most=1)
 
     def init(params: Tree) -> EarnedState:
         dtype = widest_dtype(params)
+        hint, winnings, drift, norms = (COORDINATES.zeros(params) for _ in range(4))
+        wealth, rounds, scale, timid = (jnp.array(x, dtype) for x in (initial_wealth, 0, 0, alpha))
         return EarnedState(
-            **{name: COORDINATES.zeros(params) for name in _Bettors._fields},
-            wealth=jnp.array(initial_wealth, dtype),
-            rounds=GLOBAL.zeros(params),
-            limit=counter(),
-            alpha=jnp.array(alpha, dtype),
-            steps=counter(),
-            books=Books(*map(COORDINATES.zeros, (params, params))) if keeps_books else None,
+            hint, winnings, drift, norms, wealth, rounds, counter(), scale, timid, counter(), None
         )
 
-    def next_round(state: EarnedState, point: Tree, feedback: Feedback) -> tuple[_Round, Tree]:
-        steps = optax.safe_increment(state.steps)
-        t, pace = (
-            like(steps, state.wealth),
-            schedule(state.steps) if callable(schedule) else schedule,
-        )
+    def next_round(
+        state: EarnedState, bets: Tree, ground: Ground, feedback: Feedback
+    ) -> tuple[_Round, EarnedState]:
+        steps, norms = optax.safe_increment(state.steps), norms_by_leaf(feedback)
+        t, least = like(steps, state.wealth), like(initial_wealth, state.wealth)
+        pace = schedule(state.steps) if callable(schedule) else schedule
         pace, radius = (
             jnp.clip(like(1 if pace is None else pace, t), 0, 1),
             like(k, t) * jnp.sqrt(t),
         )
-        first = first_wealth(like(initial_wealth, t), radius, feedback)
-        state = state._replace(wealth=jnp.where(state.steps == 0, first, state.wealth))
-        wealth, limit = next_wealth(state, point, feedback, initial_wealth, radius)
+        entries = jnp.where(norms > 0, LEAVES.size(bets, feedback.axes), 0).sum()
+        old = jnp.where(state.steps == 0, first_wealth(least, radius, entries), state.wealth)
+        wealth, limit, hints = next_wealth(
+            state._replace(wealth=old), bets, ground, least, radius, feedback.axes
+        )
         now = _Round(
             wealth=wealth,
-            paid=larger(0, wealth - state.wealth) / wealth,
-            withdrawn=larger(0, state.wealth - wealth) / state.wealth,
+            paid=jnp.maximum(0, wealth - old) / wealth,
+            withdrawn=jnp.maximum(0, old - wealth) / old,
             pace=pace,
-            homing=jnp.where(_is_review(steps), pace / (1 - interpolation), 0),
+            homing=jnp.where(_is_review(steps) & bool(feedback.ground), pace * ground.lead, 0),
             alpha=like(alpha, t),
-            least=like(initial_wealth, t),
+            least=least,
             radius=radius,
             shift=dither(steps),
             was_review=_is_review(state.steps),
         )
         rounds = dithered_add(state.rounds, pace * (1 - state.rounds / (t + 1)), now.shift)
         scalars = {"wealth": wealth, "rounds": (1 - now.paid) * rounds, "limit": limit}
-        scalars |= {"alpha": now.alpha, "steps": steps}
-        return settled((now, scalars))
+        scale = capped(jnp.maximum(hints, like(norms.max(), hints)))
+        return now, feedback.commit(state, scale=scale, alpha=now.alpha, steps=steps, **scalars)
 
     def step(state: EarnedState, feedback: Feedback) -> tuple[Tree, EarnedState]:
-        point, old = state.point(), _Bettors(*state[:4])
-        now, scalars = next_round(state, point, feedback)
-        given = feedback.hint, feedback.next_hint, feedback.grads, feedback.size, point
-        new = map_fields(functools.partial(_play_round, now=now), old, *given)
-        radius = like(k, now.radius) * jnp.sqrt(like(state.steps, now.radius))
-        played = jax.tree.map(lambda w: clamped(w, -like(radius, w), like(radius, w)), point)
-        winnings, norms = in_place(
-            (unwound(new.winnings, played, feedback), new.norms), (old.winnings, old.norms)
-        )
-        trees = new.drift, winnings, norms, feedback._outer_params, feedback._average
-        drift = jax.tree.map(functools.partial(_steered, now=now), *trees)
-        # With no drift left it would seem confined, and hold down the wealth of all.
-        drift = in_place(unwound(drift, played, feedback, kept=0.5), old.drift)
-        hint = jax.tree.map(after, new.hint, winnings, drift, norms)  # they read the old one
+        bets, grads = state.point(), feedback.grads
+        # With nothing known of the params, each bet counts as covered.
+        unknown = bets, broadcast(0, bets), jnp.ones(()), jax.tree.broadcast(False, bets)
+        ground = feedback.ground or Ground(*unknown)
+        now, new = next_round(state, bets, ground, feedback)
+        next_hint = broadcast(feedback.next_hint, bets)
+        if feedback.hint is None:
+            hint = jax.tree.map(or_else, state.hint, next_hint)
+        else:
+            hint = broadcast(feedback.hint, bets)
+        next_hint = jax.tree.map(lambda h, n: capped(jnp.maximum(h, n)), hint, next_hint)
+        may_hold = _may_hold(state.winnings, radius=now.radius)
+        given = grads, feedback.size, hint, next_hint, bets, may_hold, ground.is_beyond
+        winnings, drift, norms = _play_round(*state[1:4], *given, now=now)
+        new = feedback.commit(new, winnings=winnings, norms=norms)
+        place = ground.params, ground.average, ground.is_beyond
+        new = feedback.commit(new, drift=_steered(drift, new.winnings, new.norms, *place, now=now))
         books = state.books and Books(
-            optax.tree.sub(state.books.won, optax.tree.mul(feedback.grads, point)),
-            optax.tree.sub(state.books.drift, feedback.grads),
+            optax.tree.sub(state.books.won, optax.tree.mul(grads, bets)),
+            optax.tree.sub(state.books.drift, grads),
         )
-        result = in_place(EarnedState(hint, winnings, drift, norms, books=books, **scalars), state)
-        return optax.tree.sub(result.point(), point), result
+        new = feedback.commit(new, hint=after(next_hint, new.drift), books=books)
+        return optax.tree.sub(new.point(), bets), new
 
-    theorem: Theorem | NoProof = Partial(_theorem, initial_wealth=initial_wealth, alpha=alpha, k=k)
-    if schedule is not None:
-        theorem = NoProof("`schedule` is a heuristic")
-    bound = proof("earned_betting", theorem, needs_hints=True)
-    return Part("earned_betting", init, step, bound, COORDINATES, True, Traits(is_unbounded=True))
+    theorem = Partial(_theorem, initial_wealth=initial_wealth, alpha=alpha, k=k)
+    return reduction(
+        "earned_betting",
+        None,
+        init,
+        step,
+        bound=theorem if schedule is None else "`schedule` is a heuristic",
+        needs_hints=True,
+        blocks="coordinate",
+        traits={"unbounded": True},
+        commits=True,
+    )

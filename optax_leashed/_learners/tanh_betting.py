@@ -1,7 +1,6 @@
 """COCOB's bettor in its provable form, for hints that rise. docs/leashed-cocob.md has the proof."""
 
-import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,31 +8,17 @@ import optax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from optax_leashed._numerics.arguments import check_range
+from optax_leashed._numerics.arguments import check_optional, check_range
 from optax_leashed._numerics.blocks import COORDINATES, GLOBAL
-from optax_leashed._numerics.compiler import after, in_place, unshared, written_out
+from optax_leashed._numerics.compiler import leafwise_apart, leafwise_stored
 from optax_leashed._numerics.rounding import dither, dithered_add
-from optax_leashed._numerics.scalars import clamped, larger, like, smaller
-from optax_leashed._numerics.trees import (
-    Tree,
-    broadcast,
-    counter,
-    largest_entry,
-    map_fields,
-    widest_dtype,
-)
-from optax_leashed._part import Facts, Feedback, Part, Traits, proof, transformation
-from optax_leashed._part.facts import with_first_hint
+from optax_leashed._numerics.scalars import capped, or_else, over
+from optax_leashed._numerics.trees import Tree, broadcast, counter, largest_entry, widest_dtype
+from optax_leashed._protocol import Facts, Feedback, first_given, reduction
+from optax_leashed._protocol.bounds import with_first_hint
 
 # A sum in the state and the same sum in the certificate may differ by this share.
 _ROUNDING = 1e-3
-
-
-class _Bettors(NamedTuple):
-    hint: Tree
-    wealth: Tree
-    drift: Tree
-    norms: Tree
 
 
 class TanhState(NamedTuple):
@@ -48,23 +33,37 @@ class TanhState(NamedTuple):
     account: None = None  # part of the released layout
 
     def point(self) -> Tree:
-        trees = self.wealth, self.drift, self.norms
-        return jax.tree.map(lambda *leaves: bet(*leaves, self.alpha), *trees)
+        return _bets(self.wealth, self.drift, self.norms, alpha=self.alpha)
+
+    def figures(self) -> dict[str, Tree]:
+        return {"hint": self.hint, "drift": self.drift, "norms": self.norms}
 
     def diagnostics(self) -> dict[str, jax.Array]:
         return {"hint": largest_entry(self.hint), "wealth": GLOBAL.sum(self.wealth)}
 
 
-@jax.jit
-def bet(wealth: jax.Array, drift: jax.Array, norms: jax.Array, alpha: jax.Array) -> jax.Array:
-    padded = norms + like(alpha, norms)
-    return written_out(wealth * jnp.tanh(drift / padded), padded)
+@leafwise_stored
+def _bets(wealth: jax.Array, drift: jax.Array, norms: jax.Array, *, alpha: jax.Array) -> jax.Array:
+    return wealth * jnp.tanh(drift / (norms + alpha))
 
 
-def capped(value: jax.Array) -> jax.Array:
-    """A hint or a wealth, far enough under the largest float to have a reciprocal."""
-    # With `smaller`, XLA would write the hints of `earned_betting` to a temporary.
-    return jnp.minimum(float(jnp.finfo(value.dtype).max) / 8, value)
+@leafwise_apart
+def _play_round(*leaves: jax.Array, paid: jax.Array, shift: jax.Array) -> dict[str, Any]:
+    grad, size, first_hint, next_hint, point, hint, wealth, drift, norms = leaves
+    hint = capped(or_else(hint, first_hint))
+    next_hint = capped(jnp.maximum(hint, next_hint))
+    unit = over(jnp.ones_like(hint), next_hint)
+    coin, lost = -jnp.clip(grad, -hint, hint) * unit, (next_hint - hint) * unit
+
+    def add(total: jax.Array, term: jax.Array) -> jax.Array:
+        """In the next hint's unit. Late in a run, that is less than one float from `total`."""
+        nudged = dithered_add(total, term - total * lost, shift)
+        return jnp.where(lost > 0.5, total * (hint * unit) + term, nudged)
+
+    # With no leash, a lucky run outgrows any float. The wealth saturates, and so stays finite.
+    wealth = capped(add(wealth, paid * lost + coin * point))
+    norms = add(norms, jnp.minimum(hint, size) * unit)
+    return {"hint": next_hint, "wealth": wealth, "drift": add(drift, coin), "norms": norms}
 
 
 def floor_terms(
@@ -96,58 +95,13 @@ def _theorem(
     """The regret is at most H (epsilon + r |S| - a exp(S^2 / 2b)), with S in units of H."""
     if initial_hint is not None:
         facts = with_first_hint(facts, initial_hint)
-    run = facts._witnessed or {"hint": facts.hint, "norms": facts.norms}
+    run = {"hint": facts.hint, "norms": facts.norms, **facts.exact}
     b, log_a = floor_terms(run["norms"], first_share * initial_wealth, alpha)
     gain = most_gain(r, b, log_a)
-    if facts._witnessed:
+    if "drift" in run:
         floor = jnp.minimum(jnp.exp(log_a + run["drift"] ** 2 / (2 * b)), gain)
         gain = jnp.minimum(gain, witnessed_gain(r, run["drift"], floor))
     return run["hint"] * (initial_wealth + gain)
-
-
-class _Given(NamedTuple):
-    hint: Tree
-    next_hint: Tree
-    grad: Tree
-    size: Tree
-
-
-@jax.jit
-def _within_hints(given: _Given, last_hint: jax.Array) -> _Given:
-    hint = capped(jnp.where(last_hint > 0, last_hint, given.hint))
-    next_hint = capped(larger(hint, given.next_hint))
-    return _Given(hint, next_hint, clamped(given.grad, -hint, hint), smaller(hint, given.size))
-
-
-@jax.jit
-def _play_round(
-    old: _Bettors,
-    hint: jax.Array,
-    next_hint: jax.Array,
-    grad: jax.Array,
-    size: jax.Array,
-    point: jax.Array,
-    *,
-    paid: ArrayLike,
-    shift: jax.Array,
-) -> _Bettors:
-    rise, least = next_hint - hint, float(jnp.finfo(hint.dtype).tiny)
-    for_wealth, for_drift, for_norms = (1 / larger(least, h) for h in unshared(next_hint, 3))
-
-    def add(total: jax.Array, term: jax.Array, unit: jax.Array) -> jax.Array:
-        """In the next hint's `unit`. Late in a run, that is less than one float from `total`."""
-        lost = rise * unit
-        nudged = dithered_add(total, term - total * lost, shift)
-        return jnp.where(lost > 0.5, total * (hint * unit) + term, nudged)
-
-    income = like(paid, hint) * (rise * for_wealth) - grad * for_wealth * point
-    return _Bettors(
-        hint=next_hint,
-        # With no leash, a lucky run outgrows any float. The wealth saturates, and so stays finite.
-        wealth=capped(add(old.wealth, income, for_wealth)),
-        drift=add(old.drift, -grad * for_drift, for_drift),
-        norms=add(old.norms, after(size * for_norms, point), for_norms),
-    )
 
 
 def tanh_betting(
@@ -181,36 +135,33 @@ def tanh_betting(
     """
     initial_wealth = check_range("initial_wealth", initial_wealth, above=0)
     alpha = check_range("alpha", alpha, above=1)
-    if initial_hint is not None:
-        initial_hint = check_range("initial_hint", initial_hint, above=0)
+    initial_hint = check_optional("initial_hint", initial_hint, above=0)
 
     def init(params: Tree) -> TanhState:
-        zeros = _Bettors(*(COORDINATES.zeros(params) for _ in _Bettors._fields))
-        wealth = jax.tree.map(lambda leaf: leaf + like(initial_wealth, leaf), zeros.wealth)
-        first = zeros._replace(wealth=wealth)
-        return TanhState(*first, jnp.array(alpha, widest_dtype(params)), counter())
+        hint, drift, norms = (COORDINATES.zeros(params) for _ in range(3))
+        wealth = optax.tree.add(hint, broadcast(initial_wealth, hint))
+        return TanhState(
+            hint, wealth, drift, norms, jnp.array(alpha, widest_dtype(params)), counter()
+        )
 
     def step(state: TanhState, feedback: Feedback) -> tuple[Tree, TanhState]:
-        steps = optax.safe_increment(state.steps)
-        first = next(h for h in (initial_hint, feedback.hint, feedback.next_hint) if h is not None)
+        steps, point = optax.safe_increment(state.steps), state.point()
+        first = first_given(initial_hint, feedback.hint, feedback.next_hint)
         hints = broadcast(first, state.hint), broadcast(feedback.next_hint, state.hint)
-        given = _Given(*hints, feedback.grads, feedback.size)
-        bettors = map_fields(
-            functools.partial(_play_round, paid=initial_wealth, shift=dither(steps)),
-            _Bettors(*state[:4]),
-            *map_fields(_within_hints, given, state.hint),
-            state.point(),
-        )
-        new = in_place(TanhState(*bettors, like(alpha, state.alpha), steps), state)
-        return optax.tree.sub(new.point(), state.point()), new
+        given = feedback.grads, feedback.size, *hints, point
+        sums = _play_round(*given, *state[:4], paid=initial_wealth, shift=dither(steps))
+        new = feedback.commit(state, alpha=alpha, steps=steps, **sums)
+        return optax.tree.sub(new.point(), point), new
 
-    theorem = Partial(
-        _theorem,
-        initial_wealth=initial_wealth,
-        alpha=alpha,
-        initial_hint=initial_hint,
-        first_share=1.0,  # a tracked state's layout has it
+    terms = {"initial_wealth": initial_wealth, "alpha": alpha, "initial_hint": initial_hint}
+    return reduction(
+        "tanh_betting",
+        None,
+        init,
+        step,
+        bound=Partial(_theorem, first_share=1.0, **terms),  # a tracked state's layout has the share
+        needs_hints=True,
+        blocks="coordinate",
+        traits={"unbounded": True, "initial_hint": initial_hint},
+        commits=True,
     )
-    bound = proof("tanh_betting", theorem, needs_hints=True)
-    traits = Traits(is_unbounded=True, initial_hint=initial_hint)
-    return transformation(Part("tanh_betting", init, step, bound, COORDINATES, True, traits))

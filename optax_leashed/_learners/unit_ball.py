@@ -8,15 +8,12 @@ import optax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from optax_leashed._numerics.arguments import check_range
+from optax_leashed._numerics.arguments import check_optional
 from optax_leashed._numerics.blocks import Blocks, conjugate
-from optax_leashed._numerics.compiler import power, shrunk_sum
-from optax_leashed._numerics.devices import rarely
-from optax_leashed._numerics.scalars import compensated_add, like, ratio, root
+from optax_leashed._numerics.rounding import Sum
+from optax_leashed._numerics.scalars import like, power, ratio, root
 from optax_leashed._numerics.trees import Tree, counter, widest_dtype
-from optax_leashed._part import Facts, Feedback, Part, Traits, proof, transformation
-
-_REMEASURE_EVERY = 64
+from optax_leashed._protocol import Facts, Feedback, reduction
 
 
 class BallState(NamedTuple):
@@ -27,7 +24,7 @@ class BallState(NamedTuple):
     largest_gradient: jax.Array  # G
     squares: jax.Array  # V / G**2
     squares_carry: jax.Array
-    phase: jax.Array  # steps since the length was last measured
+    phase: jax.Array  # unused, but part of the released layout
     norm: jax.Array | None  # p; None for l_2
 
     def blocks(self) -> Blocks:
@@ -44,19 +41,6 @@ class BallState(NamedTuple):
             self.dual,
             self.blocks().spread(root(self.squared_length), self.dual),
         )
-
-
-def _squared_length_after(
-    state: BallState, feedback: Feedback, blocks: Blocks, rate: jax.Array
-) -> jax.Array:
-    """|theta - rate g|**2 from scalars, so that it is known before theta is written."""
-    known = rarely(
-        state.phase == 0,  # before rounding errors add up
-        lambda: blocks.inner(state.dual, state.dual, feedback.axes),
-        state.squared_length,
-    )
-    slope = blocks.inner(feedback.grads, state.dual, feedback.axes)
-    return jnp.maximum(known - 2 * rate * slope + (rate * feedback.size) ** 2, 0)
 
 
 def _theorem(facts: Facts, r: jax.Array, *, norm: ArrayLike) -> jax.Array:
@@ -86,8 +70,7 @@ def unit_ball(
         >>> print(update.round(3))
         [-0.6  0.8]
     """
-    if norm is not None:
-        norm = check_range("norm", norm, above=1, at_most=2)
+    norm = check_optional("norm", norm, above=1, at_most=2)
     if granularity not in ("global", "leaf"):
         raise ValueError(f'`granularity` must be "global" or "leaf", got {granularity!r}.')
     if isinstance(norm, int | float) and norm == 2:
@@ -107,28 +90,34 @@ def unit_ball(
         )
 
     def step(state: BallState, feedback: Feedback) -> tuple[Tree, BallState]:
-        largest = jnp.maximum(state.largest_gradient, feedback.size)
-        shrink = ratio(state.largest_gradient, largest) ** 2
-        squares, carry = compensated_add(
-            state.squares * shrink, state.squares_carry * shrink, ratio(feedback.size, largest) ** 2
-        )
-        rate = ratio(root(ratio(2 * (like(index, squares) - 1), squares)), largest)
-        phase = (state.phase + 1) % _REMEASURE_EVERY
-        rest = (largest, squares, carry, phase, state.norm)
+        size, axes = feedback.size, feedback.axes
+        largest = jnp.maximum(state.largest_gradient, size)
+        squares = Sum(state.squares, state.squares_carry)
+        squares = squares.rising(size, state.largest_gradient, largest, 2)
+        rate = ratio(root(ratio(2 * (like(index, largest) - 1), squares.value)), largest)
         descent = blocks.scale(-rate, feedback.grads)
-        if norm is None:
-            square = _squared_length_after(state, feedback, blocks, rate)
-            stretch = jnp.sqrt(jnp.maximum(square, 1))
-            increment, dual = shrunk_sum(state.dual, descent, stretch, blocks.scale)
-            return increment, BallState(dual, jnp.minimum(square, 1), *rest)
-
         dual = optax.tree.add(state.dual, descent)
-        length = blocks.dual_norm(dual, feedback.axes)
-        dual = blocks.scale(1 / jnp.maximum(length, 1), dual)
-        new = BallState(dual, jnp.minimum(length, 1) ** 2, *rest)
-        return optax.tree.sub(new.point(), state.point()), new
+        if norm is None:  # the length follows from scalars, so theta is written only once
+            slope = blocks.inner(feedback.grads, state.dual, axes)
+            square = blocks.inner(state.dual, state.dual, axes) - 2 * rate * slope
+            length = root(jnp.maximum(square + (rate * size) ** 2, 0))
+        else:
+            length = blocks.dual_norm(dual, axes)
+        stretch = jnp.maximum(length, 1)
+        new = feedback.commit(
+            state,
+            dual=blocks.scale(1 / stretch, dual),
+            squared_length=jnp.minimum(length, 1) ** 2,
+            largest_gradient=largest,
+            squares=squares.value,
+            squares_carry=squares.carry,
+        )
+        if norm is not None:
+            return optax.tree.sub(new.point(), state.point()), new
+        increment = optax.tree.add(descent, blocks.scale(1 - stretch, new.dual))
+        return feedback.unless_skipped(increment), new
 
-    bound = proof("unit_ball", Partial(_theorem, norm=index))
-    return transformation(
-        Part("unit_ball", init, step, bound, blocks, _traits=Traits(is_vector=True))
+    bound, traits = Partial(_theorem, norm=index), {"vector": True}
+    return reduction(
+        "unit_ball", None, init, step, bound=bound, blocks=blocks, traits=traits, commits=True
     )

@@ -1,18 +1,22 @@
-"""The wealth that the bettors of `earned_betting` share: it rises with their winnings."""
+"""The wealth that the bettors of `earned_betting` share: it rises with their winnings.
+
+With h each bettor's hint, times the share of its bet that its param has covered:
+
+    earned  = 16 alpha sum(h V) / sum(h sqrt(A N))
+    room    = max(5 sum(h |S|) / sum(h sqrt(A)), t / (t + 2))
+    epsilon <- min(max(earned, epsilon), 1.5 epsilon, room epsilon, k sqrt(t))
+"""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
-from jax.typing import ArrayLike
 
-from optax_leashed._learners.ground import covered
-from optax_leashed._numerics.blocks import GLOBAL
-from optax_leashed._numerics.compiler import summable_root, unshared
-from optax_leashed._numerics.scalars import larger, like, ratio, root
+from optax_leashed._numerics.blocks import totals
+from optax_leashed._numerics.devices import Axes
+from optax_leashed._numerics.scalars import like, ratio, root
 from optax_leashed._numerics.trees import Tree
-from optax_leashed._part import Feedback
+from optax_leashed._protocol import Ground
 
 REWARD = 16.0  # a bettor's step, over the distance that the winnings prove
 GROWTH = 1.5  # the most that the wealth grows in a step
@@ -22,39 +26,44 @@ CONFINED = 0.2
 # Few params may start with more: their first step, taken together, is still this over alpha.
 FIRST_STAKE = 0.1
 LIMITS = ("initial_wealth", "winnings", "growth", "noise", "leash")
+# A bet is believed up to these multiples of its iterate's lead on the average, and of its param.
+_BELIEVED_LEAD, _BELIEVED_SIZE = 30.0, 16.0
 
 
-def _sums(state: Any, point: Tree, feedback: Feedback) -> tuple[jax.Array, ...]:
-    """Of V, |S| and sqrt(A), each weighted by the hint and by the share covered."""
-    unit = ratio(1, root(feedback._scale))  # keeps them within the float range
-    shares = covered(point, feedback, unit)
-    terms = (
-        optax.tree.mul(shares, state.winnings),
-        jax.tree.map(jnp.abs, *unshared(state.drift, 1)),
-        jax.tree.map(summable_root, *unshared(state.norms, 1)),
+def _terms(*leaves: jax.Array, unit: jax.Array, believed: jax.Array) -> tuple[jax.Array, ...]:
+    hint, winnings, drift, norms, bet, param, mean = leaves
+    # A bettor whose param is frozen or clamped would win for ever.
+    ground = believed * jnp.abs(param - mean) + float(jnp.finfo(mean.dtype).eps) * jnp.abs(mean)
+    ground, size = jnp.minimum(_BELIEVED_SIZE * jnp.abs(param), ground), jnp.abs(bet)
+    share = -(jnp.where(ground < size, -ground, -1) / jnp.where(ground < size, size, 1))
+    weight = hint * unit * share
+    return (
+        weight * share * winnings,
+        weight * jnp.abs(drift),
+        weight * root(jnp.abs(norms)),
+        hint * unit,
     )
-    won, drift, spread = (
-        GLOBAL.inner(optax.tree.mul(shares, hint), term, feedback.axes)
-        for hint, term in zip(unshared(state.hint, 3), terms, strict=True)
-    )
-    return won, unit * drift, unit * spread
 
 
-def first_wealth(least: jax.Array, most: jax.Array, feedback: Feedback) -> jax.Array:
+def first_wealth(least: jax.Array, most: jax.Array, entries: jax.Array) -> jax.Array:
     """A solver, such as Optimistix's, would take a shorter first step for convergence."""
-    stake = ratio(FIRST_STAKE, root(feedback._entries))
-    return larger(least, jnp.minimum(like(stake, least), jnp.minimum(100 * least, most)))
+    stake = like(ratio(FIRST_STAKE, root(entries)), least)
+    return jnp.maximum(least, jnp.minimum(stake, jnp.minimum(100 * least, most)))
 
 
 def next_wealth(
-    state: Any, point: Tree, feedback: Feedback, least: ArrayLike, most: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """From an `EarnedState`: the wealth, and which of `LIMITS` set it."""
+    state: Any, bets: Tree, ground: Ground, least: jax.Array, most: jax.Array, axes: Axes
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """From an `EarnedState`: the wealth, which of `LIMITS` set it, and the sum of the hints."""
     wealth, t = state.wealth, like(state.steps, state.wealth) + 1
-    won, drift, spread = _sums(state, point, feedback)
+    unit, believed = ratio(1, state.scale), _BELIEVED_LEAD * ground.lead
+    trees = *state[:4], bets, ground.params, ground.average
+    won, drift, spread, hints = totals(_terms, *trees, axes=axes, unit=unit, believed=believed)
     earned = REWARD * state.alpha * ratio(won, spread * root(state.rounds))
     # Where the loss confines every param, longer steps only shake them.
-    room = larger(ratio(drift, CONFINED * spread, 1.0), t / (t + DECLINE))
-    caps = jnp.stack([larger(earned, wealth), GROWTH * wealth, room * wealth, larger(most, wealth)])
-    new, least = caps.min(), like(least, wealth)
-    return larger(least, new), jnp.where(new > least, 1 + caps.argmin(), 0).astype(jnp.int32)
+    room = jnp.maximum(ratio(drift, CONFINED * spread, 1.0), t / (t + DECLINE))
+    caps = jnp.stack(
+        [jnp.maximum(earned, wealth), GROWTH * wealth, room * wealth, jnp.maximum(most, wealth)]
+    )
+    limit = jnp.where(caps.min() > least, 1 + caps.argmin(), 0).astype(jnp.int32)
+    return jnp.maximum(least, caps.min()), limit, hints * state.scale

@@ -1,9 +1,14 @@
-"""The check that every numeric argument goes through."""
+"""Checks on arguments."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 def check_range(
@@ -17,7 +22,7 @@ def check_range(
 ) -> Any:
     """Returns `value`, or raises unless it is one number in the range. A traced one is trusted."""
     if isinstance(value, jax.Array) and value.dtype in (jnp.bfloat16, jnp.float16):
-        value = _off_the_edges(value, above, below)
+        value = _off_the_edges(value, above, float(below))
     if isinstance(value, jax.core.Tracer):
         return value
     low = f"({above}" if at_least is None else f"[{at_least}"
@@ -50,3 +55,28 @@ def _off_the_edges(value: jax.Array, above: float | None, below: float) -> jax.A
         least = max(float(info.smallest_subnormal) / 2, float(jnp.finfo(wide.dtype).tiny))
         wide = jnp.where(wide == above, above * (1 + eps / 2) + least, wide)
     return jnp.where(wide == below, min(below * (1 - eps / 4), float(info.max)), wide)
+
+
+def check_optional(name: str, value: Any, **limits: Any) -> Any:
+    return None if value is None else check_range(name, value, **limits)
+
+
+def is_zero(value: Any) -> bool:
+    """Whether that is known before tracing, so that the work can be left out."""
+    return isinstance(value, int | float) and value == 0
+
+
+def without_a_rate(factory: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For a ready-made optimizer, which users will try to call as they do `optax.adam`."""
+
+    @functools.wraps(factory)
+    def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        if len(args) > factory.__code__.co_argcount or kwargs.keys() & {"learning_rate", "lr"}:
+            raise TypeError(
+                f"`{factory.__name__}` has no learning rate: it finds its own step. Leave the rate "
+                "out, and pass any options by keyword. For a warm-up or shorter steps, the network "
+                "optimizers take `schedule=`, a factor on that step."
+            )
+        return factory(*args, **kwargs)
+
+    return checked

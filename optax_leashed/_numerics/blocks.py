@@ -1,26 +1,20 @@
-"""Norms and inner products over blocks of coordinates, safe from overflow and across devices."""
+"""Norms and sums over blocks of coordinates, safe from overflow and across devices."""
 
 import dataclasses
 import math
-from typing import Literal
+from collections.abc import Sequence
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from optax_leashed._numerics.compiler import bundled, entries, power, weighted_sum
-from optax_leashed._numerics.devices import Axes, rarely, varying_axes
-from optax_leashed._numerics.scalars import like, ratio, root
+from optax_leashed._numerics.compiler import Rule, bundled, entries, joined, partial_sums, settled
+from optax_leashed._numerics.devices import Axes, copies, rarely
+from optax_leashed._numerics.scalars import like, power, ratio, root
 from optax_leashed._numerics.trees import Tree, widest_dtype
 
 Granularity = Literal["global", "leaf", "coordinate"]
-
-
-def _copies(leaf: jax.Array, axes: Axes) -> int:
-    """How many devices along `axes` hold this same piece of `leaf`, as far as JAX knows."""
-    tracked = (a for a in axes if a in varying_axes(jax.typeof(jax.lax.axis_index(a))))
-    cut = varying_axes(jax.typeof(leaf))
-    return math.prod(jax.lax.axis_size(axis) for axis in tracked if axis not in cut)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -55,61 +49,67 @@ class Blocks:
         if self.granularity == "coordinate":
             return values
         leaves, treedef = jax.tree.flatten(tree)
-        if not leaves:
-            return tree
-        numbers = entries(values) if self.granularity == "leaf" else [values] * len(leaves)
+        numbers = entries(values) if self.granularity == "leaf" else [settled(values)] * len(leaves)
         return jax.tree.unflatten(treedef, map(like, numbers, leaves))
 
     def scale(self, factors: Tree, tree: Tree) -> Tree:
         return jax.tree.map(jnp.multiply, self.spread(factors, tree), tree)
 
+    def size(self, tree: Tree, axes: Axes = ()) -> jax.Array:
+        devices = math.prod(map(jax.lax.axis_size, axes))
+        sizes = [leaf.size * devices / copies(leaf, axes) for leaf in jax.tree.leaves(tree)]
+        sizes_or_sum = sizes if sizes and self.granularity == "leaf" else sum(sizes)
+        return self.zeros(tree) + jnp.array(sizes_or_sum, widest_dtype(tree))
+
     def sum(self, tree: Tree, axes: Axes = ()) -> Tree:
         if self.granularity == "coordinate":
             return tree
-        return self._add_up([jnp.sum(leaf) for leaf in jax.tree.leaves(tree)], tree, axes)
-
-    def size(self, tree: Tree, axes: Axes = ()) -> jax.Array:
-        (tree,) = self._bundle(tree)
-        sizes = [jnp.asarray(leaf.size, leaf.dtype) for leaf in jax.tree.leaves(tree)]
-        return self._add_up(sizes, tree, axes)
+        return self._add_up([jnp.sum(leaf)[None] for leaf in jax.tree.leaves(tree)], tree, axes)
 
     def inner(self, left: Tree, right: Tree, axes: Axes = ()) -> Tree:
         # No `dot`: GPUs and TPUs round its inputs, and its reshape can gather a sharded leaf.
-        left, right = self._bundle(left, right)
+        left, right = self._bundled(left, right)
         return self.sum(jax.tree.map(jnp.multiply, left, right), axes)
 
     def norm(self, tree: Tree, axes: Axes = ()) -> Tree:
         return self._norm(tree, self.p, axes)
 
-    def dual_norm(self, tree: Tree, axes: Axes = ()) -> Tree:
-        """The norm for gradients. It is finite only if they are."""
-        return self._norm(tree, None if self.p is None else conjugate(self.p, tree), axes)
+    def dual_norm(self, tree: Tree, axes: Axes = (), *, branches: bool = False) -> Tree:
+        """The norm for gradients. It is finite only if they are.
 
-    def _bundle(self, *trees: Tree) -> tuple[Tree, ...]:
+        If it `branches`, it spares a pass as a rule. But a conditional can stall an accelerator.
+        """
+        return self._norm(tree, None if self.p is None else conjugate(self.p, tree), axes, branches)
+
+    def _bundled(self, *trees: Tree) -> tuple[Tree, ...]:
         return bundled(*trees) if self.granularity == "global" else trees
 
     def _add_up(self, sums: list[jax.Array], tree: Tree, axes: Axes) -> jax.Array:
         if not sums:
             return self.zeros(tree)
-        dtype = widest_dtype(tree)
-        stacked = jnp.stack([value.astype(dtype) for value in sums])
-        shares = jnp.array([1 / _copies(leaf, axes) for leaf in jax.tree.leaves(tree)], dtype)
-        total = stacked * shares if self.granularity == "leaf" else weighted_sum(stacked, shares)
-        return jax.lax.psum(total, axes) if axes else total
+        stacked = joined(_own_shares(sums, tree, axes))
+        total = stacked if self.granularity == "leaf" else stacked.sum()
+        return settled(jax.lax.psum(total, axes) if axes else total)
 
-    def _norm(self, tree: Tree, index: ArrayLike | None, axes: Axes) -> Tree:
+    def _norm(
+        self, tree: Tree, index: ArrayLike | None, axes: Axes, branches: bool = False
+    ) -> Tree:
         if self.granularity == "coordinate":
             return jax.tree.map(jnp.abs, tree)
         if not jax.tree.leaves(tree):
             return self.zeros(tree)
-        return self._l2_norm(tree, axes) if index is None else self._lp_norm(tree, index, axes)
+        info = min((jnp.finfo(leaf.dtype) for leaf in jax.tree.leaves(tree)), key=lambda i: i.bits)
+        if index is None:
+            norm = self._l2_norm(tree, 2.0 ** (info.maxexp * 5 // 8), axes, branches)
+        else:
+            norm = self._lp_norm(tree, index, axes)
+        # CPUs flush these to 0. GPUs keep them, and their reciprocals would overflow.
+        return jnp.where(norm < info.tiny, 0, norm)
 
-    def _l2_norm(self, tree: Tree, axes: Axes) -> jax.Array:
-        """One pass as a rule. A second, rescaled, only if the squares left the float range."""
-        (tree,) = self._bundle(tree)
+    def _l2_norm(self, tree: Tree, shift: float, axes: Axes, branches: bool) -> jax.Array:
+        """`shift` brings squares back into the float range. As a power of two, it is exact."""
+        (tree,) = self._bundled(tree)
         squares = self.inner(tree, tree, axes)
-        narrowest = min(jnp.finfo(leaf.dtype).maxexp for leaf in jax.tree.leaves(tree))
-        shift = 2.0 ** (narrowest * 5 // 8)  # a power of two, so that no digit changes
         too_small, too_large = squares < 2.0**10 / shift, jnp.isinf(squares)
 
         def rescaled() -> jax.Array:
@@ -120,12 +120,12 @@ class Blocks:
             scaled = self.scale(factor, jax.tree.map(jax.lax.optimization_barrier, tree))
             return root(self.inner(scaled, scaled, axes)) / factor
 
+        if not branches:
+            return rescaled()
         return rarely(jnp.any(too_small | too_large), rescaled, root(squares))
 
     def _lp_norm(self, tree: Tree, index: ArrayLike, axes: Axes) -> jax.Array:
-        dtype = widest_dtype(tree)
-        peaks = [jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(tree)]
-        peak = jnp.stack([value.astype(dtype) for value in peaks])
+        peak = jnp.stack([jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(tree)])
         peak = peak.max() if self.granularity == "global" else peak
         peak = jax.lax.pmax(peak, axes) if axes else peak
         # `0 * leaf` keeps a NaN that `power` and some devices' maximum would drop.
@@ -136,6 +136,29 @@ class Blocks:
         )
         total = self.sum(terms, axes)
         return peak * power(total, 1 / like(index, total)) + 0 * total
+
+
+def _own_shares(sums: Sequence[jax.Array], tree: Tree, axes: Axes) -> list[jax.Array]:
+    """Of each leaf's sum, this device's share: others may hold the same piece of that leaf."""
+    leaves = jax.tree.leaves(tree) if axes else []
+    return [x / copies(leaf, axes) for x, leaf in zip(sums, leaves, strict=False)] or list(sums)
+
+
+def totals(
+    rule: Rule, *trees: Tree, axes: Axes, has_peak: bool = False, **scalars: Any
+) -> list[jax.Array]:
+    """The sum of each term that `rule` gives, in one pass. The rule is called as in `leafwise`.
+
+    If it `has_peak`, its last term is a size, of which the largest is found instead.
+    """
+    trees = bundled(*trees)
+    sums, peaks = zip(*partial_sums(rule, trees, scalars, has_peak, bool(axes)), strict=True)
+    total = joined(_own_shares(sums, trees[0], axes)).sum(0)
+    found = list(jax.lax.psum(total, axes) if axes else total)
+    if not has_peak:
+        return found
+    peak = jax.lax.stop_gradient(joined(peaks).max(initial=0))
+    return [*found, jax.lax.pmax(peak, axes) if axes else peak]
 
 
 def named_blocks(granularity: Granularity, argument: str) -> Blocks:

@@ -1,143 +1,123 @@
-"""All that is here only for XLA's sake."""
+"""Runs an equation on every leaf, in a form that XLA compiles and runs well.
+
+Nothing here changes a result beyond rounding, or differs between platforms. On CPU, XLA writes each
+array in a kernel of its own. What two kernels share it either repeats in both, or stores in a
+temporary the size of the params, which is slow. These helpers choose for it.
+"""
 
 import collections
-import contextlib
-import contextvars
-from collections.abc import Iterator, Sequence
+import functools
+import zlib
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
-from jax.typing import ArrayLike
 
-from optax_leashed._numerics.devices import branch
-from optax_leashed._numerics.scalars import like, ratio, smaller
 from optax_leashed._numerics.trees import Tree
 
-_CROWD = 32
-_TINY = 1024
+Rule = Callable[..., Any]
 
-_choose_leaf = contextvars.ContextVar("choose_leaf", default=lambda new, old: new)
-
-
-@contextlib.contextmanager
-def skipping_unless(is_taken: jax.Array) -> Iterator[None]:
-    """Tells `in_place` and `or_zeros` whether the step being traced is taken."""
-    chosen: dict[int, tuple[Any, Any]] = {}
-
-    def choose_leaf(new: Any, old: Any) -> jax.Array:
-        # XLA does not see that a second choice is idle, and would copy the old array for it.
-        if id(new) in chosen and chosen[id(new)][1] is old:
-            return new
-        if old is not None and jnp.shape(new) != jnp.shape(old):
-            raise ValueError(
-                f"This step would turn state of shape {jnp.shape(old)} into {jnp.shape(new)}. "
-                "The gradients must have the shapes of the params that `init` was given."
-            )
-        if isinstance(old, jax.Array) and jnp.result_type(new) != old.dtype:
-            new = jnp.asarray(new, old.dtype)
-        result = jnp.where(is_taken, new, jnp.zeros_like(new) if old is None else old)
-        chosen[id(result)] = result, old
-        return result
-
-    token = _choose_leaf.set(choose_leaf)
-    try:
-        yield
-    finally:
-        _choose_leaf.reset(token)
+_LONGEST_ROW = 1024  # a row is summed in order, which loses digits
+_CROWD, _TINY = 32, 1024
 
 
-def in_place(new: Tree, old: Tree) -> Tree:
-    """`new`, or `old` if the step is skipped.
-
-    The whole state goes through this after the step, so no part needs it. But XLA copies an array
-    whose old value is read after the new one is made. Working on from this result avoids that.
-    """
-    return jax.tree.map(_choose_leaf.get(), new, old)
-
-
-def or_zeros(increment: Tree) -> Tree:
-    """As `in_place`, for an increment that the step itself goes on to read."""
-    return jax.tree.map(lambda leaf: _choose_leaf.get()(leaf, None), increment)
-
-
-def _is_for_cpu() -> bool:
-    """Other compilers write several arrays in one loop, and a barrier would only hinder them."""
-    return jax.default_backend() == "cpu"
-
-
-def after(value: jax.Array, *reads: jax.Array) -> jax.Array:
-    """`value`, once the finite `reads` are known, so that their inputs can be overwritten."""
-    return sum((0 * read for read in reads), value)
-
-
-def unshared(tree: Tree, users: int) -> tuple[Tree, ...]:
-    """Copies that XLA takes for different arrays, at no cost.
-
-    It would write a quotient, or the terms of a sum, to a temporary if two loops shared them.
-    """
-    if not _is_for_cpu():
-        return (tree,) * users
-    leaves, treedef = jax.tree.flatten(tree)
-    # Leaf by leaf: under `shard_map`, a barrier types all that it holds as varying alike.
-    rows = [jax.lax.optimization_barrier((leaf,) * users) for leaf in leaves]
-    return tuple(jax.tree.unflatten(treedef, [row[i] for row in rows]) for i in range(users))
-
-
-def written_out(value: jax.Array, above_one: jax.Array) -> jax.Array:
-    """If loops share `value`, they read it from one temporary, and not what it is made of.
-
-    XLA never repeats a division by an array, and cannot tell that this one is by 1. The
-    negations give it a single reader, so that it stays inside a loop that alone needs it.
-    """
-    return -(-value / smaller(1, above_one)) if _is_for_cpu() else value
-
-
-@jax.custom_jvp
-def summable_root(value: jax.Array) -> jax.Array:
-    """`root` of the size. XLA would write that to a temporary before it summed it."""
-    return jnp.sqrt(jnp.abs(value))
-
-
-summable_root.defjvps(lambda tangent, result, _: ratio(tangent / 2, result))
+@jax.jit
+def _settle(value: jax.Array) -> jax.Array:
+    # XLA never repeats a division, and cannot tell that this one is by 1.
+    return value / jax.lax.optimization_barrier(jnp.ones_like(value))
 
 
 def settled(scalars: Tree) -> Tree:
-    """`scalars`, worked out once. XLA would copy their whole derivation into every leaf's kernels.
+    """`scalars`, worked out once. XLA would copy their derivation into every leaf's kernels."""
 
-    It fuses nothing across a branch.
-    """
-    (is_true,) = unshared(np.True_, 1)
-    return branch(
-        is_true,
-        lambda: jax.lax.optimization_barrier(scalars),
-        lambda: jax.tree.map(jnp.zeros_like, scalars),
-    )
+    def is_derived(value: Any) -> bool:
+        return isinstance(value, jax.core.Tracer) and jnp.issubdtype(value.dtype, jnp.floating)
+
+    return jax.tree.map(lambda value: _settle(value) if is_derived(value) else value, scalars)
 
 
-def entries(values: jax.Array) -> Sequence[jax.Array]:
+@jax.jit
+def _next_entry(values: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Array]:
+    entry = jax.lax.dynamic_index_in_dim(values, index.astype(jnp.uint32), keepdims=False)
+    return _settle(entry), _settle(index + 1)
+
+
+def entries(values: jax.Array) -> Iterator[jax.Array]:
     """`jnp.unstack`. XLA compiles a kernel for each index that it knows, so these are hidden."""
-    if not (_is_for_cpu() and isinstance(values, jax.core.Tracer)):
-        return jnp.unstack(values)
-    indices = settled([np.uint32(index) for index in range(len(values))])
-    return [jax.lax.dynamic_index_in_dim(values, index, keepdims=False) for index in indices]
+    index, values = jnp.zeros((), jnp.float32), settled(values)
+    for _ in range(len(values)):
+        entry, index = _next_entry(values, index)
+        yield entry
 
 
-def shrunk_sum(point: Tree, move: Tree, stretch: Tree, scale: Any) -> tuple[Tree, Tree]:
-    """The increment to (point + move) / stretch, and that new point. `scale` is `Blocks.scale`.
+def after(tree: Tree, reads: Tree) -> Tree:
+    """`tree`, once the finite `reads` are known. XLA can then overwrite their inputs in place."""
+    return jax.tree.map(lambda leaf, read: leaf + 0 * read, tree, reads)
 
-    The increment is found from the new point, which can then overwrite the old one.
+
+def _call(rule: Rule, leaves: Sequence[jax.Array], scalars: Any, copy: int | None = None) -> Any:
+    """Under each number `copy`, XLA takes the leaves for other arrays, and so shares no work."""
+
+    def cast(value: jax.Array) -> jax.Array:
+        return value if value.dtype == bool else value.astype(leaves[0].dtype)
+
+    if copy is not None:
+        digits = 64 + zlib.crc32(rule.__name__.encode()) % 1024 + copy  # more than there are
+        leaves = [x if x.dtype == bool else jax.lax.reduce_precision(x, 11, digits) for x in leaves]
+    return rule(*leaves, **jax.tree.map(cast, scalars))
+
+
+def _on_leaves(run: Rule, trees: tuple[Tree, ...], scalars: Any) -> tuple[Any, list[Any]]:
+    """What `run` gives for each leaf, after a model of that, since there may be no leaves."""
+    treedef: Any = jax.tree.structure(trees[0])
+    columns, scalars = map(treedef.flatten_up_to, trees), settled(scalars)
+    rows = [run(leaves, scalars) for leaves in zip(*columns, strict=True)]
+    return rows[0] if rows else jax.eval_shape(run, [jnp.zeros(())] * len(trees), scalars), rows
+
+
+def _lifted(on_leaf: Rule) -> Rule:
+    on_leaf = jax.jit(on_leaf)
+
+    def on_trees(*trees: Tree, **scalars: Any) -> Any:
+        (model, rows), treedef = _on_leaves(on_leaf, trees, scalars), jax.tree.structure(trees[0])
+        return jax.tree.map(lambda _, *leaves: jax.tree.unflatten(treedef, leaves), model, *rows)
+
+    return on_trees
+
+
+def leafwise(rule: Rule) -> Rule:
+    """Lifts a rule on arrays to trees. It gives an array or a tuple, and is traced once a shape.
+
+    Its positional arguments become trees. Its keywords are numbers for all leaves, which it gets
+    in the dtype of the first argument.
     """
-    new = in_place(scale(1 / stretch, optax.tree.add(point, move)), point)
-    return optax.tree.add(move, scale(1 - stretch, new)), new
+    return _lifted(functools.partial(_call, rule))
 
 
-def power(base: jax.Array, exponent: ArrayLike) -> jax.Array:
-    """`base ** exponent` for a base of 0 or more, in a form that XLA vectorises on CPU."""
-    logarithm = jnp.log(jnp.where(base > 0, base, 1))
-    return jnp.where(base > 0, jnp.exp(like(exponent, base) * logarithm), 0)
+def leafwise_apart(rule: Rule) -> Rule:
+    """`leafwise`, for several arrays of the state. The kernel of each repeats what they share."""
+
+    def on_leaf(leaves: Any, scalars: Any) -> Any:
+        results, treedef = jax.tree.flatten(_call(rule, leaves, scalars))
+        copies = [jax.tree.leaves(_call(rule, leaves, scalars, i)) for i in range(len(results))]
+        return jax.tree.unflatten(treedef, [each[i] for i, each in enumerate(copies)])
+
+    return _lifted(on_leaf)
+
+
+def leafwise_stored(rule: Rule) -> Rule:
+    """`leafwise`, for one array that must outlive its inputs. It is stored for later kernels."""
+
+    def on_leaf(leaves: Any, scalars: Any) -> jax.Array:
+        value, one = _call(rule, leaves, scalars), jnp.where(leaves[0] > jnp.inf, 2, 1)
+        if value.dtype == bool:
+            return jax.lax.div(value.astype(jnp.uint8), one.astype(jnp.uint8)) > 0
+        # The negations give the division one reader, so it stays in a kernel that alone needs it.
+        return -(-value / one)
+
+    return _lifted(on_leaf)
 
 
 def bundled(*trees: Tree) -> tuple[Tree, ...]:
@@ -155,7 +135,47 @@ def bundled(*trees: Tree) -> tuple[Tree, ...]:
     return tuple([row[i] for row in rows] for i in range(len(trees)))
 
 
-def weighted_sum(terms: jax.Array, weights: jax.Array) -> jax.Array:
-    """Unlike a sum, a dot is not copied into each kernel that reads it: one for each leaf."""
-    terms = jax.lax.optimization_barrier(terms)  # or XLA would turn it back into a sum
-    return jnp.dot(terms, weights, precision=jax.lax.Precision.HIGHEST)
+def joined(pieces: Sequence[jax.Array]) -> jax.Array:
+    """Concatenated, to be summed at once. XLA would sum each piece in a kernel of its own."""
+    return jax.lax.optimization_barrier(jnp.concatenate(pieces))
+
+
+@jax.custom_jvp
+def _by_rows(terms: jax.Array, sizes: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The sum of `terms` and the largest of `sizes`, along the last axis.
+
+    XLA would store the terms of a plain sum, and vectorises a joint one only if it has one float.
+    So the sizes are compared as integers, which are in the same order.
+    """
+
+    def join(left: Any, right: Any) -> Any:
+        return left[0] + right[0], jax.lax.max(left[1], right[1])
+
+    bits = jax.lax.bitcast_convert_type(sizes, f"int{jnp.finfo(sizes.dtype).bits}")
+    zeros = jnp.zeros((), terms.dtype), jnp.zeros((), bits.dtype)
+    sums, peaks = jax.lax.optimization_barrier(jax.lax.reduce((terms, bits), zeros, join, (2,)))
+    return sums, jax.lax.bitcast_convert_type(peaks, sizes.dtype)
+
+
+_by_rows.defjvp(lambda xs, dxs: (rows := _by_rows(*xs), (dxs[0].sum(2), jnp.zeros_like(rows[1]))))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _pieces(rule: Rule, has_peak: bool, is_cut: bool, leaves: Any, scalars: Any) -> Any:
+    terms, size = list(_call(rule, leaves, scalars, 0)), leaves[0].size
+    sizes = jax.lax.stop_gradient(terms.pop() if has_peak else jnp.zeros_like(terms[0]))
+    if is_cut:  # a reshape would gather the leaf
+        return jnp.stack([term.sum() for term in terms])[None], sizes.max(initial=0)[None, None]
+    width = next(width for width in range(_LONGEST_ROW, 0, -1) if size % width == 0)
+    rows = jnp.concatenate([term.reshape(size // width, 1, width) for term in terms], 1)
+    return _by_rows(rows, jnp.broadcast_to(sizes.reshape(size // width, 1, width), rows.shape))
+
+
+def partial_sums(
+    rule: Rule, trees: tuple[Tree, ...], scalars: Any, has_peak: bool, has_axes: bool
+) -> list[Any]:
+    """For each leaf, partial sums with a column a term, and partial peaks. Over four are slow."""
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(trees))
+    is_cut = has_axes or not all(mesh.empty for mesh in meshes)
+    model, rows = _on_leaves(functools.partial(_pieces, rule, has_peak, is_cut), trees, scalars)
+    return rows or [optax.tree.zeros_like(model)]

@@ -1,5 +1,6 @@
 """Control flow that works eagerly, and under `shard_map`, which types how each array varies."""
 
+import math
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -15,6 +16,13 @@ def varying_axes(kind: Any) -> frozenset[Hashable]:
     """The mesh axes along which an array of this type may differ."""
     # JAX 0.10 moved `vma`.
     return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
+
+
+def copies(leaf: jax.Array, axes: Axes) -> int:
+    """How many devices along `axes` hold this same piece of `leaf`, as far as JAX knows."""
+    tracked = (a for a in axes if a in varying_axes(jax.typeof(jax.lax.axis_index(a))))
+    cut = varying_axes(jax.typeof(leaf))
+    return math.prod(jax.lax.axis_size(axis) for axis in tracked if axis not in cut)
 
 
 def varying_like(tree: Tree, compute: Callable[[], Tree]) -> Tree:

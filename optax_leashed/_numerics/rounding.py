@@ -1,17 +1,34 @@
 """Sums whose terms are too small for the floats that hold them."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_leashed._numerics.scalars import clamped, larger, like, smaller
-from optax_leashed._numerics.trees import Tree
+from optax_leashed._numerics.compiler import leafwise
+from optax_leashed._numerics.scalars import like, ratio
 
 _GOLDEN = 0x9E3779B9  # 2**32 over the golden ratio
-# Under this weight, a running mean that rounds to nearest stalls over a hundred floats short.
-_SMALL_WEIGHT = 2.0**-8
+
+
+class Sum(NamedTuple):
+    """Kahan's sum. A plain float32 sum of equal terms stops growing after 2**24 of them."""
+
+    value: jax.Array
+    carry: jax.Array
+
+    def plus(self, term: jax.Array) -> "Sum":
+        term = term + self.carry
+        value = self.value + term
+        return Sum(value, term - (value - self.value))
+
+    def times(self, factor: jax.Array) -> "Sum":
+        return Sum(self.value * factor, self.carry * factor)
+
+    def rising(self, size: jax.Array, old: jax.Array, new: jax.Array, power: int = 1) -> "Sum":
+        """Adds size**power to a sum in units of a maximum, which rises from `old` to `new`."""
+        return self.times(ratio(old, new) ** power).plus(ratio(size, new) ** power)
 
 
 def dither(step: jax.Array) -> jax.Array:
@@ -28,35 +45,8 @@ def _binade(value: jax.Array) -> jax.Array:
     return jax.lax.bitcast_convert_type(cut, value.dtype)
 
 
-def finite_part(points: Tree) -> Tree:
-    """A copy with 0 for each entry that is not finite."""
-    return jax.tree.map(lambda point: jnp.where(jnp.isfinite(point), point, 0), points)
-
-
-@jax.jit
-def _move(mean: jax.Array, point: jax.Array, weight: jax.Array, shift: jax.Array) -> jax.Array:
-    point = jnp.where(jnp.isfinite(point), point, mean)
-    moved = dithered_add(mean, like(weight, mean) * (point - mean), shift)
-    return clamped(moved, smaller(mean, point), larger(mean, point))
-
-
-def towards(
-    mean: Tree,
-    points: Tree,
-    weight: jax.Array,
-    step: jax.Array,
-    *,
-    dithers_under: float = _SMALL_WEIGHT,
-) -> Tree:
-    """mean + weight (point - mean), never outside the two. A point that is not finite is idle."""
-    shift = jnp.where(weight < dithers_under, dither(step), 0)
-    weight = jnp.where(weight < 1, weight, 2)  # past the point, to be held exactly at it
-    return jax.tree.map(lambda mean, point: _move(mean, point, weight, shift), mean, points)
-
-
-@jax.jit
 def dithered_add(total: jax.Array, term: jax.Array, shift: jax.Array) -> jax.Array:
-    """total + term, right on average however small the term. Unlike Kahan's, it keeps no carry.
+    """total + term, right on average however small the term. Unlike `Sum`, it keeps no carry.
 
     `shift` is the step's `dither`.
     """
@@ -64,6 +54,15 @@ def dithered_add(total: jax.Array, term: jax.Array, shift: jax.Array) -> jax.Arr
     # The spacing on the side that the shift leads to, or a power of two would be a barrier.
     side = total * (1 - like(shift < 0, total) * eps)
     return total + (term + _binade(side) * (shift * eps))
+
+
+@leafwise
+def towards(mean: jax.Array, point: jax.Array, *, weight: jax.Array, shift: jax.Array) -> jax.Array:
+    """mean + weight (point - mean), never outside the two. A point that is not finite is idle."""
+    point = jnp.where(jnp.isfinite(point), point, mean)
+    weight = jnp.where(weight < 1, weight, 2)  # past the point, to be held exactly at it
+    moved = dithered_add(mean, weight * (point - mean), shift)
+    return jnp.clip(moved, jnp.minimum(mean, point), jnp.maximum(mean, point))
 
 
 def rounded(value: jax.Array, dtype: Any) -> jax.Array:

@@ -15,32 +15,31 @@ def root(square: jax.Array) -> jax.Array:
     return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
 
 
-def larger(bound: ArrayLike, value: jax.Array) -> jax.Array:
-    """`jnp.maximum`, which on CPU takes several instructions to pass on a NaN in `bound` too."""
-    return jnp.where(bound > value, bound, value)
-
-
-def smaller(bound: ArrayLike, value: jax.Array) -> jax.Array:
-    return jnp.where(bound < value, bound, value)
-
-
-def clamped(value: jax.Array, low: ArrayLike, high: ArrayLike) -> jax.Array:
-    return smaller(high, larger(low, value))
-
-
-def least_positive(left: jax.Array, right: jax.Array) -> jax.Array:
-    """Of two numbers that are not negative; 0 only if both are."""
-    return jnp.where((left > 0) & (right > 0), jnp.minimum(left, right), jnp.maximum(left, right))
-
-
 def like(value: ArrayLike, other: jax.Array) -> jax.Array:
     return jnp.asarray(value, other.dtype)
 
 
-def compensated_add(
-    total: jax.Array, carry: jax.Array, term: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """Kahan's sum. A plain float32 sum of equal terms stops growing after 2**24 of them."""
-    term = term + carry
-    new_total = total + term
-    return new_total, term - (new_total - total)
+def or_else(size: jax.Array, other: ArrayLike) -> jax.Array:
+    """`size`, or `other` where that is still 0."""
+    return jnp.where(size > 0, size, other)
+
+
+def finite(value: jax.Array) -> jax.Array:
+    return jnp.where(jnp.isfinite(value), value, 0)
+
+
+def power(base: jax.Array, exponent: ArrayLike) -> jax.Array:
+    """`base ** exponent`, for a base of 0 or more."""
+    logarithm = jnp.log(jnp.where(base > 0, base, 1))
+    return jnp.where(base > 0, jnp.exp(like(exponent, base) * logarithm), 0)
+
+
+def capped(value: jax.Array) -> jax.Array:
+    """`value`, or less if need be: far enough under the largest float to have a reciprocal."""
+    return jnp.minimum(float(jnp.finfo(value.dtype).max) / 8, value)
+
+
+def over(part: jax.Array, whole: jax.Array) -> jax.Array:
+    """A quicker `ratio`, for a `part` that is 0 if the `whole` is."""
+    tiny = float(jnp.finfo(whole.dtype).tiny)
+    return part / jnp.where(whole > tiny, whole, tiny)

@@ -1,14 +1,14 @@
 """Pytrees as the parts see them: real numbers, in float32 or wider."""
 
+import numbers
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
 
 Tree = Any
-Fields = TypeVar("Fields", bound=tuple[Any, ...])
 
 
 def widen(tree: Tree) -> Tree:
@@ -58,6 +58,36 @@ def same_layout(left: Tree, right: Tree, is_leaf: Callable[[Any], bool] | None =
     return layout == jax.tree.structure(right, is_leaf)
 
 
+def same_shapes(left: Tree, right: Tree) -> bool:
+    return same_layout(left, right) and jax.tree.all(
+        jax.tree.map(lambda a, b: a.shape == b.shape, left, right)
+    )
+
+
+def is_inexact(leaf: Any) -> bool:
+    if hasattr(leaf, "dtype"):
+        return jnp.issubdtype(leaf.dtype, jnp.inexact)
+    return isinstance(leaf, float | complex)
+
+
+def is_key(leaf: Any) -> bool:
+    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def numbers_only(tree: Tree) -> Tree:
+    """`None` in place of each function, string and PRNG key, such as Equinox's models hold."""
+
+    def is_number(leaf: Any) -> bool:
+        return not is_key(leaf) if hasattr(leaf, "dtype") else isinstance(leaf, numbers.Number)
+
+    return jax.tree.map(lambda leaf: leaf if is_number(leaf) else None, tree)
+
+
+def finite_part(tree: Tree) -> Tree:
+    """A copy with 0 for each entry that is not finite."""
+    return jax.tree.map(lambda leaf: jnp.where(jnp.abs(leaf) < jnp.inf, leaf, 0), tree)
+
+
 def counter() -> jax.Array:
     return jnp.zeros((), jnp.int32)
 
@@ -76,21 +106,3 @@ def broadcast(value: Tree, tree: Tree) -> Tree:
     """Gives each leaf of `tree` its own entry of `value`, which may be one number for all."""
     value = jax.tree.broadcast(value, tree)
     return jax.tree.map(lambda entry, leaf: jnp.asarray(entry, leaf.dtype), value, tree)
-
-
-def map_fields(step: Callable[..., Fields], fields: Fields, *trees: Tree) -> Fields:
-    """Runs `step` leaf by leaf on a named tuple whose fields are each shaped like the trees."""
-    treedef: Any = jax.tree.structure(trees[0])
-    columns = [
-        [None] * treedef.num_leaves if field is None else treedef.flatten_up_to(field)
-        for field in (*fields, *trees)
-    ]
-    kind: Any = type(fields)
-    size = len(fields)
-    rows = [step(kind(*row[:size]), *row[size:]) for row in zip(*columns, strict=True)]
-    return kind(
-        *(
-            None if field is None else treedef.unflatten([row[i] for row in rows])
-            for i, field in enumerate(fields)
-        )
-    )

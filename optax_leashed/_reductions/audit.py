@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import optax
 
 from optax_leashed._numerics.blocks import GLOBAL
-from optax_leashed._numerics.rounding import finite_part
 from optax_leashed._numerics.scalars import like
-from optax_leashed._numerics.trees import Tree, count_if, counter
-from optax_leashed._part import Feedback
+from optax_leashed._numerics.trees import Tree, count_if, counter, finite_part
+from optax_leashed._protocol import Feedback
 
 _STALL = 16  # floats, by which a rounded average is allowed to be off that line
 

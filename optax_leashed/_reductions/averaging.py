@@ -1,5 +1,6 @@
 """Online-to-batch: a running average of the params that training visited."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -7,13 +8,16 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from optax_leashed._learners.foreign import part_of
 from optax_leashed._numerics.arguments import check_range
-from optax_leashed._numerics.rounding import finite_part, rounded, towards
+from optax_leashed._numerics.rounding import dither, rounded, towards
 from optax_leashed._numerics.scalars import like
-from optax_leashed._numerics.trees import Tree, counter, widest_dtype
-from optax_leashed._part import Feedback, reduction, with_traits
-from optax_leashed._part.proof import unchanged
+from optax_leashed._numerics.trees import Tree, counter, finite_part, widest_dtype
+from optax_leashed._protocol import Feedback, Part, as_part, reduction, unchanged
+
+# How far, for their size, the params may be from the sum of the updates through rounding alone.
+_DRIFT = 1e-4
+# Under this weight, a running mean that rounds to nearest stalls over a hundred floats short.
+_SMALL_WEIGHT = 2.0**-8
 
 
 class AverageState(NamedTuple):
@@ -25,6 +29,45 @@ class AverageState(NamedTuple):
 
     def point(self) -> Tree:
         return self.inner.point()
+
+    def average_params(self) -> Tree:
+        return self.average
+
+    def is_average_of(self, params: Tree, epsilon: float) -> Tree:
+        has_started = jnp.asarray(self.steps) > 0
+        return jax.tree.map(lambda strayed: has_started & ~strayed, _strayed(self, params))
+
+
+def _strayed(state: AverageState, params: Tree) -> Tree:
+    """For each leaf: did it go where an `update` that was not given the params could not see?"""
+    is_blind = jnp.asarray(state.unseen_steps) > 0
+    if not isinstance(is_blind, jax.core.Tracer) and not is_blind.any():
+        return jax.tree.map(lambda _: is_blind, params)
+
+    def strayed(path: Any, param: jax.Array, expected: jax.Array, mean: jax.Array) -> jax.Array:
+        def largest(values: jax.Array) -> jax.Array:
+            return jnp.max(jnp.abs(values), tuple(range(is_blind.ndim, param.ndim)), initial=0)
+
+        size = jnp.maximum(largest(expected), largest(mean))
+        gone = is_blind & (
+            largest(jnp.where(param == expected, 0, param - expected)) > _DRIFT * size
+        )
+        if not isinstance(gone, jax.core.Tracer) and gone.any():
+            warnings.warn(
+                f"`params{jax.tree_util.keystr(path)}` is not where the updates led, so its "
+                "average is unknown and it is returned as it is. Pass the params to `update`.",
+                stacklevel=2,
+            )
+        return gone
+
+    return jax.tree.map_with_path(strayed, params, state.expected_params, state.average)
+
+
+def without_an_average(inner: optax.GradientTransformation) -> Part:
+    part = as_part(inner, needs_point=False)
+    if "average_power" in part.traits:
+        raise ValueError(f"`{part.name}` already keeps an average: call `eval_params` on it.")
+    return part
 
 
 def with_averaging(
@@ -52,9 +95,7 @@ def with_averaging(
         [0. 1. 2. 3. 4.] 2.0
     """
     power = check_range("power", power, at_least=0)
-    part = part_of(inner, "inner", needs_point=False)
-    if part._traits.average_power is not None:
-        raise ValueError(f"`{part.name}` already keeps an average: call `eval_params` on it.")
+    part = without_an_average(inner)
 
     def init(params: Tree) -> AverageState:
         average, expected = finite_part(params), jax.tree.map(jnp.copy, params)
@@ -69,12 +110,20 @@ def with_averaging(
         steps = optax.safe_increment(state.steps)
         boost = jnp.asarray(power, widest_dtype(params)) + 1
         weight = boost / (like(state.steps, boost) + boost)  # (power + 1) / (t + power)
-        average = towards(state.average, params, weight, steps)
-        expected = jax.tree.map(_applied, params, increment, feedback.param_dtypes)
-        return increment, AverageState(average, expected, unseen_steps, steps, inner_state)
+        shift = jnp.where(weight < _SMALL_WEIGHT, dither(steps), 0)
+        new = feedback.commit(
+            state,
+            average=towards(state.average, params, weight=weight, shift=shift),
+            expected_params=jax.tree.map(_applied, params, increment, feedback.param_dtypes),
+            unseen_steps=unseen_steps,
+            steps=steps,
+        )
+        return increment, new._replace(inner=inner_state)
 
-    tx = reduction("with_averaging", part, init, step, bound=unchanged)
-    return with_traits(tx, average_power=power)
+    traits = {"average_power": power}
+    return reduction(
+        "with_averaging", part, init, step, bound=unchanged, traits=traits, commits=True
+    )
 
 
 def _applied(param: jax.Array, increment: jax.Array, dtype: Any) -> jax.Array:

@@ -11,13 +11,13 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from optax_leashed._learners.coin_betting import coin_betting, constants
-from optax_leashed._learners.foreign import as_part
 from optax_leashed._learners.unit_ball import unit_ball
 from optax_leashed._numerics.arguments import check_range
 from optax_leashed._numerics.blocks import GLOBAL
-from optax_leashed._numerics.scalars import compensated_add, like, ratio
+from optax_leashed._numerics.rounding import Sum
+from optax_leashed._numerics.scalars import like, or_else, ratio
 from optax_leashed._numerics.trees import Tree, counter
-from optax_leashed._part import Facts, Feedback, Part, proof, transformation
+from optax_leashed._protocol import Facts, Feedback, as_part, first_given, reduction
 from optax_leashed._reductions.constrain import (
     ConstrainState,
     Projection,
@@ -50,21 +50,32 @@ def _theorem(
     c1 = 2 * jnp.sqrt(jax.nn.softplus(jnp.log(4 * (alpha + facts.squares)) + 2 * log_gain))
     c1 = c1 + 2 * jnp.sqrt(2 / (norm - 1))  # the ball's share
     c2 = 8 * jnp.maximum(0, math.log(8) + log_gain)
-    scatter = (facts.reach + r) ** 2 if facts._scatter is None else facts._scatter
+    scatter = facts.exact.get("scatter", (facts.reach + r) ** 2)
     root_q = jnp.hypot(jnp.sqrt(alpha) * r, jnp.sqrt(facts.squares * scatter))
     drift = c1 * jnp.sqrt(growth) * jnp.hypot(root_q, diameter * jnp.sqrt(growth))
     drift = drift + ((c2 + 1) * diameter + epsilon / multiple) * growth
     return 2 * facts.hint * (epsilon + c1 * root_q + c2 * diameter + drift)
 
 
-def constrain_centred(
-    projection: Projection, *, initial_wealth: ArrayLike, alpha: ArrayLike
+def centred_betting(
+    projection: Projection, *, initial_wealth: ArrayLike = 1.0, alpha: ArrayLike = 1.0
 ) -> optax.GradientTransformationExtraArgs:
-    """`constrain` on a centre c, plus a bettor times a ball. It needs hints.
+    """Bets around a running mean of its points, inside a convex set. It needs hints.
 
-    With g the gradient that those two get, and w the point played:
+    It is `constrain` on a centre c, plus `dimension_free(coin_betting(), unit_ball())`. With g the
+    gradient that those two get, and w the point played:
 
         Z <- Z + |g|^2,  c <- c + (|g|^2 / Z) (w - c)
+
+    Args:
+        projection: As in `constrain`.
+        initial_wealth: As in `coin_betting`.
+        alpha: As in `coin_betting`.
+
+    Examples:
+        >>> tx = ol.remove_hints(ol.centred_betting(optax.projections.projection_non_negative))
+        >>> print(f"{ol.play(tx, lambda t, w: w - 3.0, start=1.0, steps=500).params:.1f}")
+        3.0
     """
     bettor = coin_betting(initial_wealth=initial_wealth, alpha=alpha)
     part, project = as_part(dimension_free(bettor, unit_ball())), checked_projection(projection)
@@ -79,20 +90,22 @@ def constrain_centred(
     def centre(
         excess: Tree, state: CentringState, feedback: Feedback
     ) -> tuple[Tree, CentringState]:
-        hint, next_hint = jnp.asarray(feedback.hint), jnp.asarray(feedback.next_hint)
+        increment, inner = part.step(state.inner, feedback)
+        first = like(first_given(feedback.hint, feedback.next_hint), feedback.size)
+        hint, next_hint = or_else(state.inner.magnitude.hint, first), inner.magnitude.hint
         square = ratio(feedback.size, hint) ** 2
-        weight, carry = compensated_add(state.weight, state.weight_carry, square)
-        shift = GLOBAL.scale(ratio(square, weight), optax.tree.sub(state.inner.point(), excess))
-        increment, inner_state = part.step(state.inner, feedback)
-        shrink = ratio(hint, next_hint, 1.0) ** 2
-        moved = optax.tree.add(state.centre, shift)
-        new = CentringState(moved, weight * shrink, carry * shrink, inner_state)
+        weight = Sum(state.weight, state.weight_carry).plus(square)
+        gap = optax.tree.sub(state.inner.point(), excess)
+        shift = GLOBAL.scale(ratio(square, weight.value), gap)
+        weight = weight.times(ratio(hint, next_hint, 1.0) ** 2)
+        new = CentringState(optax.tree.add(state.centre, shift), *weight, inner)
         return optax.tree.add(shift, increment), new
 
     def step(state: ConstrainState, feedback: Feedback) -> tuple[Tree, ConstrainState]:
         return constrained_step(state, feedback, project, partial(centre, state.excess))
 
     theorem = Partial(_theorem, initial_wealth=initial_wealth, alpha=alpha, norm=2.0)
-    bound = proof("centred", theorem, needs_hints=True)
-    traits = part._traits._replace(is_constrained=True, is_centred=True)
-    return transformation(Part("centred", init, step, bound, needs_hints=True, _traits=traits))
+    traits = {**part.traits, "constrained": True, "centred": True}
+    return reduction(
+        "centred_betting", None, init, step, bound=theorem, needs_hints=True, traits=traits
+    )

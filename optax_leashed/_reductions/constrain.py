@@ -7,22 +7,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_leashed._learners.foreign import as_part
 from optax_leashed._numerics.blocks import GLOBAL
 from optax_leashed._numerics.devices import branch
 from optax_leashed._numerics.scalars import ratio
-from optax_leashed._numerics.trees import Tree, counter
-from optax_leashed._part import (
-    Bound,
-    Facts,
-    Feedback,
-    NoProof,
-    reduction,
-    required_params,
-    with_traits,
-)
-from optax_leashed._part.facts import UNKNOWN_REACH
-from optax_leashed._part.proof import keeps_private_facts
+from optax_leashed._numerics.trees import Tree, counter, same_shapes
+from optax_leashed._protocol import Bound, Facts, Feedback, as_part, reduction, required_params
+from optax_leashed._protocol.bounds import UNKNOWN_REACH
 
 Projection = Callable[[Tree], Tree]
 
@@ -34,6 +24,12 @@ class ConstrainState(NamedTuple):
 
     def point(self) -> Tree:
         return optax.tree.sub(self.inner.point(), self.excess)
+
+    def has_lapsed(self, played: Tree, feedback: Feedback) -> jax.Array:
+        """It takes the params for its own point, so no part over it may move them."""
+        if not same_shapes(self.point(), played):
+            return jnp.array(True)
+        return feedback.norm(optax.tree.sub(self.point(), played)) > 0
 
 
 def _outward_normal(excess: Tree, played: Tree, feedback: Feedback) -> Tree:
@@ -84,23 +80,23 @@ def constrained_step(
     project: Projection,
     inner_step: Callable[[Any, Feedback], tuple[Tree, Any]],
 ) -> tuple[Tree, ConstrainState]:
-    params = required_params(feedback, "constrain")
+    params = required_params(feedback)
     played = branch(state.steps == 0, lambda: project(params), lambda: params)
     normal = _outward_normal(state.excess, played, feedback)
     grads = optax.tree.add(feedback.grads, GLOBAL.scale(feedback.size, normal))
     increment, inner = inner_step(state.inner, feedback.but(grads=optax.tree.scale(0.5, grads)))
     wanted = optax.tree.add(played, optax.tree.add(state.excess, increment))
     target = project(wanted)
-    new = ConstrainState(optax.tree.sub(wanted, target), optax.safe_increment(state.steps), inner)
-    return _step_that_lands(params, target, project), new
+    excess, steps = optax.tree.sub(wanted, target), optax.safe_increment(state.steps)
+    new = feedback.commit(state, excess=excess, steps=steps)._replace(inner=inner)
+    return feedback.unless_skipped(_step_that_lands(params, target, project)), new
 
 
-@keeps_private_facts
 def _theorem(facts: Facts, r: jax.Array, inner: Bound) -> jax.Array:
     """<g, w - u> is at most twice <inner's gradient, z - u>, for any u in the set."""
     # Until the first gradient, z is the start and n is 0.
     first = facts.first_hint if inner.needs_hints else facts.first_hint / 2
-    return 2 * inner(facts.but(first_hint=first, reach=UNKNOWN_REACH), r)
+    return 2 * inner(facts.but(first_hint=first, reach=UNKNOWN_REACH), r, unbroken=True)
 
 
 def constrain(
@@ -138,7 +134,9 @@ def constrain(
     def step(state: ConstrainState, feedback: Feedback) -> tuple[Tree, ConstrainState]:
         return constrained_step(state, feedback, project, part.step)
 
-    nested = NoProof("a `constrain` inside another takes the outer one's points for its own")
-    bound = nested if part._traits.is_constrained else _theorem
-    tx = reduction("constrain", part, init, step, bound=bound, blocks="global")
-    return with_traits(tx, is_constrained=True)
+    gap = "a `constrain` inside another takes the outer one's points for its own"
+    bound = gap if part.traits.get("constrained") else _theorem
+    traits = {"constrained": True}
+    return reduction(
+        "constrain", part, init, step, bound=bound, blocks="global", traits=traits, commits=True
+    )

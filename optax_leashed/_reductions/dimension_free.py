@@ -7,14 +7,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_leashed._learners.foreign import part_of
 from optax_leashed._learners.unit_ball import BallState
 from optax_leashed._numerics.blocks import GLOBAL, Blocks
 from optax_leashed._numerics.devices import Axes
 from optax_leashed._numerics.trees import Tree, real_dtypes
-from optax_leashed._part import Bound, Facts, Feedback, NoProof, reduction, with_traits
-from optax_leashed._part.facts import UNKNOWN_FIRST_HINT, UNKNOWN_REACH
-from optax_leashed._part.proof import Theorem, keeps_private_facts
+from optax_leashed._protocol import Bound, Facts, Feedback, Theorem, opened, reduction
+from optax_leashed._protocol.bounds import UNKNOWN_FIRST_HINT, UNKNOWN_REACH
 
 _ROUNDING = 1e-4
 
@@ -29,33 +27,36 @@ class DimensionFreeState(NamedTuple):
     def point(self) -> Tree:
         return self._blocks().scale(self.magnitude.point(), self.direction.point())
 
-    def has_left_the_ball(self, p: Any, axes: Axes) -> jax.Array:
-        """Nothing holds a direction of the user's own in it, yet the theorem needs that."""
+    def average_params(self) -> None:
+        """What the factors average is not the params."""
+
+    def has_lapsed(self, played: Tree, feedback: Feedback) -> jax.Array:
+        """Nothing holds a direction of the user's own in the ball, yet the theorem needs that."""
         if isinstance(self.direction, BallState):
             return jnp.array(False)
-        return jnp.any(self._blocks(p).norm(self.direction.point(), axes) > 1 + _ROUNDING)
+        length = self._blocks(feedback.blocks.p).norm(self.direction.point(), feedback.axes)
+        return jnp.any(length > 1 + _ROUNDING)
 
 
 def _onto_unit_ball(point: Tree, axes: Axes) -> Tree:
     return GLOBAL.scale(1 / jnp.maximum(GLOBAL.norm(point, axes), 1), point)
 
 
-@keeps_private_facts
 def _theorem(facts: Facts, r: jax.Array, magnitude: Theorem, direction: Bound) -> jax.Array:
     """<g, x y - u> = <g, y> (x - |u|) + |u| <g, y - u / |u|>."""
     one = jnp.ones_like(r)
-    return magnitude(facts, r) + r * direction(facts.but(reach=one), one)
+    which_way = direction(facts.but(reach=one), one, unbroken=True)
+    return magnitude(facts, r, unbroken=True) + r * which_way
 
 
-@keeps_private_facts
 def _theorem_as_printed(
     facts: Facts, r: jax.Array, magnitude: Bound, direction: Bound
 ) -> jax.Array:
     """The magnitude's sizes are |<g, y>|, of which |g| says only how large they can be."""
 
-    def on_slopes(facts: Facts, r: jax.Array) -> jax.Array:
+    def on_slopes(facts: Facts, r: jax.Array, unbroken: bool) -> jax.Array:
         first = {} if magnitude.needs_hints else {"first_hint": UNKNOWN_FIRST_HINT}
-        return magnitude(facts.but(reach=UNKNOWN_REACH, **first), r)
+        return magnitude(facts.but(reach=UNKNOWN_REACH, **first), r, unbroken=unbroken)
 
     return _theorem(facts, r, on_slopes, direction)
 
@@ -88,14 +89,14 @@ def dimension_free(
         >>> print(run.iterates[-1].round(2))
         [ 3. -4.]
     """
-    how_far = part_of(magnitude, "magnitude")
-    which_way = part_of(direction, "direction", project=_onto_unit_ball)
-    if how_far._traits.is_vector:
+    how_far = opened(magnitude, "magnitude")
+    which_way = opened(direction, "direction", project=_onto_unit_ball)
+    if how_far.traits.get("vector"):
         raise ValueError(
             f"`magnitude` must be one-dimensional, like `leash(coin_betting())`, not "
             f"`{how_far.name}`. The order is `dimension_free(magnitude, direction)`."
         )
-    if which_way.needs_hints or which_way._traits.is_unbounded:
+    if which_way.needs_hints or which_way.traits.get("unbounded"):
         raise ValueError(
             f"`direction` must stay in the unit ball with no hints, which `{which_way.name}` does "
             "not. Use `unit_ball()` or an Optax optimizer; wrap a hinted learner of your own in "
@@ -117,22 +118,32 @@ def dimension_free(
             params=x,
             param_dtypes=real_dtypes(x),
             axes=(),
-            _blocks=how_far.blocks,
+            blocks=how_far.blocks,
+            ground=None,
         )
         x_increment, magnitude_state = how_far.step(state.magnitude, scalar_feedback)
         y_increment, direction_state = which_way.step(
-            state.direction, feedback.but(params=y, param_dtypes=real_dtypes(y))
+            state.direction, feedback.but(params=y, param_dtypes=real_dtypes(y), ground=None)
         )
         increment = optax.tree.add(
             blocks.scale(x_increment, direction_state.point()), blocks.scale(x, y_increment)
         )
         return increment, DimensionFreeState(magnitude_state, direction_state)
 
-    bound: Theorem | NoProof = _theorem_as_printed if as_printed else _theorem
-    if how_far._traits.is_constrained or which_way._traits.is_constrained:
-        bound = NoProof("`constrain` in a factor may shut out a comparator's length or direction")
+    bound: Theorem | str = _theorem_as_printed if as_printed else _theorem
+    if how_far.traits.get("constrained") or which_way.traits.get("constrained"):
+        bound = "`constrain` in a factor may shut out a comparator's length or direction"
     # Each block of the ball is one coordinate to the magnitude.
     is_scalar = how_far.blocks.granularity == "coordinate" or blocks.granularity == "global"
     factors = [dataclasses.replace(how_far, blocks=blocks) if is_scalar else how_far, which_way]
-    tx = reduction("dimension_free", factors, init, step, bound=bound, blocks=blocks)
-    return with_traits(tx, is_vector=True)
+    traits = {"vector": True}
+    return reduction(
+        "dimension_free",
+        factors,
+        init,
+        step,
+        bound=bound,
+        blocks=blocks,
+        traits=traits,
+        commits=True,
+    )

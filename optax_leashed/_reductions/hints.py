@@ -9,16 +9,14 @@ import optax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from optax_leashed._learners.foreign import as_part
-from optax_leashed._numerics.arguments import check_range
-from optax_leashed._numerics.blocks import GLOBAL, Blocks
-from optax_leashed._numerics.compiler import in_place
-from optax_leashed._numerics.scalars import larger, like, ratio, smaller
-from optax_leashed._numerics.trees import Tree, count_if, counter, largest_entry
-from optax_leashed._part import Bound, Facts, Feedback, NoProof, reduction, with_traits
-from optax_leashed._part.facts import UNKNOWN_FIRST_HINT, UNKNOWN_REACH, with_first_hint
-from optax_leashed._part.proof import keeps_private_facts
-from optax_leashed._states import report
+from optax_leashed._numerics.arguments import check_optional
+from optax_leashed._numerics.blocks import GLOBAL, totals
+from optax_leashed._numerics.compiler import leafwise
+from optax_leashed._numerics.scalars import like, or_else, ratio
+from optax_leashed._numerics.trees import Tree, broadcast, count_if, counter, largest_entry
+from optax_leashed._protocol import Bound, Facts, Feedback, as_part, reduction
+from optax_leashed._protocol.bounds import UNKNOWN_FIRST_HINT, UNKNOWN_REACH, with_first_hint
+from optax_leashed._protocol.states import report
 
 
 class HintState(NamedTuple):
@@ -29,8 +27,8 @@ class HintState(NamedTuple):
     def point(self) -> Tree:
         return self.inner.point()
 
-    def reach(self) -> Tree:
-        return self.point()
+    def truncation(self) -> tuple[Tree, Tree]:
+        return self.largest_gradient, self.point()
 
     def diagnostics(self) -> dict[str, jax.Array]:
         return hint_diagnostics(self)
@@ -42,12 +40,56 @@ def hint_diagnostics(state: Any) -> dict[str, jax.Array]:
     return {"hint": hint, "truncated_steps": state.truncated_steps}
 
 
-def checked_hint(initial_hint: ArrayLike | None) -> ArrayLike | None:
-    return None if initial_hint is None else check_range("initial_hint", initial_hint, above=0)
+def last_hints(largest: Tree, initial_hint: ArrayLike | None) -> Tree:
+    if initial_hint is None:
+        return largest
+    return jax.tree.map(jnp.maximum, broadcast(initial_hint, largest), largest)
 
 
-def truncated_facts(facts: Facts, initial_hint: ArrayLike | None) -> Facts:
-    return with_first_hint(facts.but(**facts._at_truncation or {}), initial_hint)
+@leafwise
+def _hints(size: jax.Array, last: jax.Array, least: jax.Array) -> tuple[jax.Array, ...]:
+    next_hint = jnp.maximum(least, size)
+    hint = or_else(last, next_hint)
+    return (
+        hint,
+        next_hint,
+        jnp.minimum(hint, size),
+        ratio(hint, jnp.where(size > hint, size, 0), 1.0),
+    )
+
+
+def truncated(feedback: Feedback, last: Tree, least: Tree = None, clips: bool = False) -> Feedback:
+    """Cut down to the `last` hint, unless that is 0. The next is at least `least`, or the last.
+
+    If it `clips`, a gradient that is under the hint stays whole, even if its `size` is over.
+    """
+    hint, next_hint, size, factor = _hints(feedback.size, last, last if least is None else least)
+    if clips:
+        grads = jax.tree.map(lambda grad, h: jnp.clip(grad, -h, h), feedback.grads, hint)
+    else:
+        grads = feedback.blocks.scale(factor, feedback.grads)
+    hints = {"hint": hint, "next_hint": next_hint}
+    return feedback.but(grads=grads, size=size, leaf_norms=feedback.leaf_norms, **hints)
+
+
+def _is_cut(size: jax.Array, last: jax.Array) -> tuple[jax.Array]:
+    return (like((size > last) & (last > 0), size),)
+
+
+def counted(state: Any, feedback: Feedback, last: Tree) -> Any:
+    """`state`, with its largest gradient and its count of truncations brought up to date."""
+    largest = jax.tree.map(jnp.maximum, state.largest_gradient, feedback.size)
+    (cuts,) = totals(_is_cut, feedback.size, last, axes=feedback.axes)
+    count = count_if(cuts > 0, state.truncated_steps)
+    return feedback.commit(state, largest_gradient=largest, truncated_steps=count)
+
+
+def as_measured(facts: Facts) -> Facts:
+    """With the first hint and the reach of the part that truncates, if the run was tracked."""
+    if not (seen := facts.measured):
+        return facts
+    exact = {**facts.exact, "first_hint": seen["is_alone"] and facts.exact.get("first_hint")}
+    return facts.but(first_hint=seen["first_hint"], reach=seen["reach"], exact=exact)
 
 
 def truncation_price(facts: Facts, r: jax.Array) -> jax.Array:
@@ -60,57 +102,14 @@ def truncation_price(facts: Facts, r: jax.Array) -> jax.Array:
     return jnp.maximum(facts.hint - facts.first_hint, 0) * (facts.reach + r)
 
 
-def leashed_regret(
-    facts: Facts, r: jax.Array, inner: Bound, k: ArrayLike, p: ArrayLike, *, factor: int
-) -> jax.Array:
-    """The bound of either leash. `factor` undoes any halving of its surrogate gradient."""
-    time_outside = jnp.minimum(facts.norms, 1 + (r / k) ** (1 / p))
-    surrogate = facts.but(reach=UNKNOWN_REACH)
-    if not inner.needs_hints:
-        surrogate = surrogate.but(first_hint=UNKNOWN_FIRST_HINT)
-    return factor * inner(surrogate, r) + truncation_price(facts, r) + facts.hint * r * time_outside
-
-
-@keeps_private_facts
 def _theorem_2(
     facts: Facts, r: jax.Array, inner: Bound, *, initial_hint: ArrayLike | None
 ) -> jax.Array:
-    facts = truncated_facts(facts, initial_hint)
+    facts = with_first_hint(as_measured(facts), initial_hint)
     price = truncation_price(facts, r)
     if initial_hint is not None and not inner.needs_hints:
         facts = facts.but(first_hint=UNKNOWN_FIRST_HINT)  # its first gradient may be under h_1
-    return inner(facts, r) + price
-
-
-def truncate(
-    state: Any, feedback: Feedback, blocks: Blocks, initial_hint: ArrayLike | None
-) -> tuple[Feedback, Tree, jax.Array]:
-    """Returns feedback that keeps to its hint, the new G and the new count of truncations."""
-
-    def hint_of(largest: jax.Array, size: jax.Array) -> jax.Array:
-        if initial_hint is None:
-            return jnp.where(largest > 0, largest, size)
-        return jnp.maximum(largest, like(initial_hint, largest))
-
-    def rise(before: jax.Array, largest: jax.Array) -> jax.Array:
-        """Of the hint. XLA would write a comparison to a temporary before it summed it."""
-        if initial_hint is None:
-            return (largest - before) * jnp.sign(before)
-        first = like(initial_hint, before)
-        return jnp.maximum(largest, first) - jnp.maximum(before, first)
-
-    size, before = feedback.size, state.largest_gradient
-    largest = in_place(jax.tree.map(larger, before, size), before)
-    hint = jax.tree.map(hint_of, before, size)
-    factor = jax.tree.map(lambda h, n: ratio(h, jnp.where(n > h, n, 0), 1.0), hint, size)
-    truncated = feedback.but(
-        grads=blocks.scale(factor, feedback.grads),
-        size=jax.tree.map(smaller, hint, size),
-        hint=hint,
-        next_hint=jax.tree.map(larger, hint, size),
-    )
-    overshoot = GLOBAL.sum(jax.tree.map(rise, before, largest), feedback.axes)
-    return truncated, largest, count_if(overshoot > 0, state.truncated_steps)
+    return inner(facts, r, unbroken=True) + price
 
 
 def remove_hints(
@@ -141,7 +140,7 @@ def remove_hints(
         1
     """
     part = as_part(inner)
-    initial_hint = checked_hint(initial_hint)
+    initial_hint = check_optional("initial_hint", initial_hint, above=0)
     if dual_norm is not None and not callable(dual_norm):
         raise TypeError(f"`dual_norm` must be a function of the gradient, got {dual_norm!r}.")
     blocks = part.blocks if dual_norm is None else GLOBAL
@@ -152,14 +151,22 @@ def remove_hints(
     def step(state: HintState, feedback: Feedback) -> tuple[Tree, HintState]:
         if dual_norm is not None:
             feedback = feedback.but(size=like(dual_norm(feedback.grads), feedback.size))
-        feedback, largest, truncated_steps = truncate(state, feedback, blocks, initial_hint)
+        last = last_hints(state.largest_gradient, initial_hint)
+        given = truncated(feedback, last)
         if dual_norm is not None:
-            feedback = feedback.but(grads=feedback.grads)  # measured in the usual norm again
-        increment, inner_state = part.step(state.inner, feedback)
-        return increment, HintState(largest, truncated_steps, inner_state)
+            given = given.but(grads=given.grads)  # measured in the usual norm again
+        increment, inner_state = part.step(state.inner, given)
+        return increment, counted(state, feedback, last)._replace(inner=inner_state)
 
-    bound: Any = Partial(_theorem_2, initial_hint=initial_hint)
-    if dual_norm is not None:
-        bound = NoProof("`remove_hints` cannot relate your `dual_norm` to its inner part's norm")
-    tx = reduction("remove_hints", part, init, step, bound=bound, needs_hints=False, blocks=blocks)
-    return with_traits(tx, truncates=True, initial_hint=initial_hint)
+    gap = "`remove_hints` cannot relate your `dual_norm` to its inner part's norm"
+    return reduction(
+        "remove_hints",
+        part,
+        init,
+        step,
+        bound=Partial(_theorem_2, initial_hint=initial_hint) if dual_norm is None else gap,
+        needs_hints=False,
+        blocks=blocks,
+        traits={"truncates": True, "initial_hint": initial_hint},
+        commits=True,
+    )

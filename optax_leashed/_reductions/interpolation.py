@@ -9,7 +9,6 @@ z is not stored: x follows the params that `update` is given, and the two imply 
 uses this has the fields `average`, `allowance`, `late_steps` and `steps`.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,13 +16,15 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from optax_leashed._numerics.blocks import GLOBAL
-from optax_leashed._numerics.compiler import in_place, or_zeros, unshared
-from optax_leashed._numerics.rounding import dither, dithered_add, finite_part, rounded, towards
-from optax_leashed._numerics.scalars import like, ratio
+from optax_leashed._numerics.blocks import totals
+from optax_leashed._numerics.compiler import leafwise
+from optax_leashed._numerics.rounding import dither, dithered_add, towards
+from optax_leashed._numerics.scalars import finite, like, ratio, root
 from optax_leashed._numerics.trees import Tree
-from optax_leashed._part import Feedback
-from optax_leashed._reductions import interference
+from optax_leashed._protocol import Feedback, required_params
+
+# Params this many times as far from the average as the updates took them were put there.
+_JUMP = 2.0
 
 
 class Averaged(NamedTuple):
@@ -31,71 +32,87 @@ class Averaged(NamedTuple):
 
     average: Tree  # x_t
     lead: Tree  # z_t - x_t
-    foreign: jax.Array  # the share of the params' gap from x that our updates do not explain
+    extent: jax.Array  # the largest entry of the params
     spare: jax.Array  # what is left of the allowance
     is_due: jax.Array  # whether this is step `total_steps`, or a later one
     is_late: jax.Array  # whether it is a later one
+    lands: jax.Array | None  # whether it takes the params to x; None with no `total_steps`
 
     def pace(self, next_share: jax.Array) -> jax.Array:
         """The factor on the iterate's step. Late ones are short, to keep the params by x."""
         return jnp.where(self.is_late, jnp.sqrt(next_share), 1)
 
 
-def _calls(state: Any, feedback: Feedback) -> jax.Array:
-    return optax.safe_increment(state.steps) + feedback.skipped_steps
+def _gap(param: jax.Array, mean: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return (finite(param) - mean) ** 2, jnp.abs(finite(param))
+
+
+@leafwise
+def _lead(mean: jax.Array, param: jax.Array, *, factor: jax.Array) -> jax.Array:
+    return factor * (finite(param) - mean)
 
 
 def averaged(
     state: Any, feedback: Feedback, b: jax.Array, share: jax.Array, total_steps: ArrayLike | None
 ) -> Averaged:
     """The params lie 1 - b + b c of the way from x_{t-1} to z_t, and x_t lies c of the way."""
-    rate = share / (1 - b + b * share)
-    found = interference.finite_squared_gap(feedback.params, state.average, feedback.axes)
-    # Momentum would carry a move that it did not make much further, so x closes that gap.
-    foreign = 1 - interference.explained_share(state.allowance, found)
+    params, allowance, rate = (
+        required_params(feedback),
+        state.allowance,
+        share / (1 - b + b * share),
+    )
+    found, extent = totals(_gap, params, state.average, axes=feedback.axes, has_peak=True)
+    # Momentum would carry a move that is not ours much further, so x closes that gap.
+    foreign = 1 - root(ratio(allowance, jnp.where(found > allowance, found, 0), 1.0))
     move = jnp.where(state.steps == 0, 1, rate + foreign * (1 - rate))
-    params = finite_part(*unshared(feedback.params, 1))
-    # An average that stalled even a few floats short would be worse than its certificate says.
-    moved = towards(state.average, params, move, state.steps, dithers_under=1)
-    average = in_place(moved, state.average)
-    lead = GLOBAL.scale(ratio(1, 1 - b), optax.tree.sub(finite_part(feedback.params), average))
-    spare = (1 - rate) * interference.unused(state.allowance, found)
-    is_due = jnp.array(False)
-    if total_steps is not None:
-        is_due = _calls(state, feedback) >= like(total_steps, state.steps)
-    return Averaged(average, lead, foreign, spare, is_due, is_due & (state.late_steps > 0))
+    moved = towards(state.average, params, weight=move, shift=dither(state.steps))
+    average = feedback.unless_skipped(moved, state.average)
+    lead = _lead(average, params, factor=ratio(1, 1 - b))
+    # What was allowed and not used stays, so that a stage that only damps closes nothing.
+    spare = (1 - rate) * jnp.where(allowance > found, allowance - found, 0)
+    if total_steps is None:
+        return Averaged(average, lead, extent, spare, jnp.array(False), jnp.array(False), None)
+    over = (
+        optax.safe_increment(state.steps) + feedback.skipped_steps - like(total_steps, state.steps)
+    )
+    is_due, is_late = over >= 0, (over >= 0) & (state.late_steps > 0)
+    # Step `total_steps` lands even if it is skipped.
+    lands = jnp.where(feedback.is_skipped, (over == 0) & (state.steps > 0), is_due & ~is_late)
+    return Averaged(average, lead, extent, spare, is_due, is_late, lands)
+
+
+@leafwise
+def _updates(*leaves: jax.Array, own: jax.Array, pull: jax.Array, shift: jax.Array) -> jax.Array:
+    param, increment, lead = leaves
+    return dithered_add(finite(param), own * increment + pull * lead, shift) - finite(param)
 
 
 def interpolated(
     state: Any, now: Averaged, feedback: Feedback, increment: Tree, b: jax.Array, share: jax.Array
 ) -> tuple[Tree, Any]:
     """The updates, given the iterate's `increment` and the next round's share, and the state."""
-    params, steps = finite_part(feedback.params), optax.safe_increment(state.steps)
-    pull, shift = b * share, dither(steps)
-    updates = optax.tree.add(GLOBAL.scale(1 - b + pull, increment), GLOBAL.scale(pull, now.lead))
-    updates = jax.tree.map(lambda y, u: dithered_add(y, u, shift) - y, params, updates)
-    to_average = optax.tree.sub(now.average, params)
-    updates = or_zeros(optax.tree.where(now.is_due & ~now.is_late, to_average, updates))
-    reached = optax.tree.add(feedback.params, updates)
-    return updates, state._replace(
-        average=now.average,
-        allowance=now.spare + interference.finite_squared_gap(reached, now.average, feedback.axes),
-        late_steps=jnp.where(now.is_due, optax.safe_increment(state.late_steps), 0),
-        steps=steps,
+    params, steps, pull = feedback.params, optax.safe_increment(state.steps), b * share
+    updates = _updates(
+        params, increment, now.lead, own=1 - b + pull, pull=pull, shift=dither(steps)
     )
+    updates = feedback.unless_skipped(updates)
+    if now.lands is not None:
+        updates = optax.tree.where(now.lands, _lead(now.average, params, factor=-1.0), updates)
+    reached = optax.tree.add(params, updates)
+    gap, _ = totals(_gap, reached, now.average, axes=feedback.axes, has_peak=True)
+    late_steps = jnp.where(now.is_due, optax.safe_increment(state.late_steps), 0)
+    new = feedback.commit(state, allowance=now.spare + gap, late_steps=late_steps, steps=steps)
+    return updates, new._replace(average=now.average)
 
 
-def landing(total_steps: ArrayLike | None) -> Callable[[Any, Feedback], Tree] | None:
-    """The trait `if_skipped`: step `total_steps` takes the params to x even if it is skipped."""
-    if total_steps is None:
-        return None
+def is_average_of(state: Any, params: Tree, epsilon: float) -> jax.Array:
+    """Not if the params are much further from it than the updates took them. Seeds may lead."""
+    allowance = jnp.asarray(state.allowance)
 
-    def updates(state: Any, feedback: Feedback) -> Tree:
-        is_due = (state.steps > 0) & (_calls(state, feedback) == like(total_steps, state.steps))
+    def squared_gap(param: jax.Array, mean: jax.Array) -> jax.Array:
+        gap = jnp.abs(param - mean) - 2 * epsilon * jnp.abs(param)
+        squares = jnp.where(jnp.isfinite(param) & (gap > 0), gap**2, 0)
+        return like(squares.sum(tuple(range(allowance.ndim, param.ndim))), allowance)
 
-        def update(mean: jax.Array, param: jax.Array, dtype: jnp.dtype) -> jax.Array:
-            return jnp.where(is_due & jnp.isfinite(param), rounded(mean, dtype) - param, 0)
-
-        return jax.tree.map(update, state.average, feedback.params, feedback.param_dtypes)
-
-    return updates
+    found = sum(jax.tree.leaves(jax.tree.map(squared_gap, params, state.average)))
+    return (jnp.asarray(state.steps) > 0) & ~(found > _JUMP**2 * allowance)

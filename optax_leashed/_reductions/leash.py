@@ -8,22 +8,19 @@ import optax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from optax_leashed._learners.foreign import as_part
-from optax_leashed._numerics.arguments import check_range
+from optax_leashed._learners.earned_betting import most_falls
+from optax_leashed._numerics.arguments import check_optional, check_range
 from optax_leashed._numerics.blocks import COORDINATES, GLOBAL
-from optax_leashed._numerics.compiler import in_place, power, unshared
-from optax_leashed._numerics.scalars import compensated_add, like, ratio
-from optax_leashed._numerics.trees import Tree, counter, largest_entry, map_fields, widest_dtype
-from optax_leashed._part import Bound, Facts, Feedback, reduction, with_traits
-from optax_leashed._part.proof import keeps_private_facts
-from optax_leashed._reductions.hints import (
-    checked_hint,
-    hint_diagnostics,
-    leashed_regret,
-    truncate,
-    truncated_facts,
-)
-from optax_leashed._reductions.lean_leash import lean_leash
+from optax_leashed._numerics.compiler import leafwise, leafwise_apart
+from optax_leashed._numerics.rounding import Sum
+from optax_leashed._numerics.scalars import like, power, ratio
+from optax_leashed._numerics.trees import Tree, counter, largest_entry, widest_dtype
+from optax_leashed._protocol import Bound, Facts, Feedback, as_part, reduction
+from optax_leashed._protocol.bounds import UNKNOWN_FIRST_HINT, UNKNOWN_REACH, with_first_hint
+from optax_leashed._protocol.states import offers
+from optax_leashed._reductions import hints
+from optax_leashed._reductions.spikes import Spikes
+from optax_leashed._reductions.steady import SteadyState, largest_hint, steadied
 
 DEFAULT_K = 100.0
 
@@ -37,56 +34,122 @@ class LeashState(NamedTuple):
     truncated_steps: jax.Array
     inner: Any
 
-    def reach(self) -> Tree:
+    def hints(self) -> Tree:
+        return self.largest_gradient
+
+    def radii(self) -> Tree:
         return jax.tree.map(lambda sum_: like(self.k, sum_) * power(sum_, self.p), self.length)
 
     def point(self) -> Tree:
-        return jax.tree.map(lambda w, b: jnp.clip(w, -b, b), self.inner.point(), self.reach())
+        return _held(self.inner.point(), self.radii())
+
+    def truncation(self) -> tuple[Tree, Tree]:
+        return self.hints(), self.radii()
 
     def diagnostics(self) -> dict[str, jax.Array]:
-        radius = self.reach()
-        taut = jax.tree.map(lambda w, b: like(jnp.abs(w) > b, b), self.inner.point(), radius)
-        share = ratio(GLOBAL.sum(taut), GLOBAL.size(taut))
-        return hint_diagnostics(self) | {
-            "leash_radius": largest_entry(radius),
-            "leash_binds": share,
-        }
+        return hints.hint_diagnostics(self) | _tautness(self, 1.0, largest_entry(self.radii()))
+
+    def after(self, feedback: Feedback, last: Tree, _: Tree, k: Any, p: Any) -> "LeashState":
+        new = hints.counted(self, feedback, last)
+        sizes = feedback.size, self.largest_gradient, new.largest_gradient
+        length, carry = _lengthened(self.length, self.length_carry, *sizes)
+        return feedback.commit(new, length=length, length_carry=carry, k=k, p=p)
 
 
-class _Length(NamedTuple):
-    total: Tree
-    carry: Tree
+class LeanLeashState(NamedTuple):
+    hint: Tree  # None where the inner state holds it
+    radius: jax.Array
+    steps: jax.Array
+    inner: Any
+
+    def hints(self) -> Tree:
+        return self.inner.figures()["hint"] if _keeps_hints(self.inner) else self.hint
+
+    def radii(self) -> Tree:
+        return GLOBAL.spread(self.radius, self.hints())
+
+    def point(self) -> Tree:
+        return _held(self.inner.point(), self.radii())
+
+    def truncation(self) -> tuple[Tree, Tree]:
+        return self.hints(), self.point()
+
+    def diagnostics(self) -> dict[str, jax.Array]:
+        # A point that is held back dips under the radius now and then, as that grows.
+        return {"hint": largest_entry(self.hints())} | _tautness(self, 0.95, self.radius)
+
+    def after(self, feedback: Feedback, _: Tree, hint: Tree, k: Any, p: Any) -> "LeanLeashState":
+        steps = optax.safe_increment(self.steps)
+        radius = like(k, self.radius) * power(like(steps, self.radius), p)
+        hint = None if _keeps_hints(self.inner) else hint
+        return feedback.commit(self, hint=hint, radius=radius, steps=steps)
 
 
-def _lengthen(length: _Length, size: jax.Array, before: jax.Array, largest: jax.Array) -> _Length:
-    def added(largest: jax.Array) -> _Length:
-        shrink = ratio(before, largest)
-        total, carry = length.total * shrink, length.carry * shrink
-        return _Length(*compensated_add(total, carry, ratio(size, largest)))
-
-    for_total, for_carry = map(added, unshared(largest, 2))
-    return _Length(for_total.total, for_carry.carry)
+def _keeps_hints(inner: Any) -> bool:
+    return offers(inner, "figures") and "hint" in inner.figures()
 
 
+def _tautness(state: Any, share: float, radius: jax.Array) -> dict[str, jax.Array]:
+    wanted = state.inner.point()
+    taut = jax.tree.map(lambda w, b: like(jnp.abs(w) > share * b, w), wanted, state.radii())
+    return {"leash_radius": radius, "leash_binds": ratio(GLOBAL.sum(taut), GLOBAL.size(taut))}
+
+
+@leafwise
+def _held(wanted: jax.Array, radius: jax.Array) -> jax.Array:
+    return jnp.clip(wanted, -radius, radius)
+
+
+@leafwise_apart
+def _lengthened(length: jax.Array, carry: jax.Array, *sizes: Any) -> Sum:
+    return Sum(length, carry).rising(*sizes)
+
+
+@leafwise
 def _surrogate(grad: jax.Array, wanted: jax.Array, radius: jax.Array) -> jax.Array:
     """The slope of (g w + |g| max(0, |w| - B)) / 2. On the boundary the penalty's is 0."""
     pull = jnp.where(jnp.abs(wanted) > radius, jnp.abs(grad) * jnp.sign(wanted), 0)
     return grad / 2 + pull / 2
 
 
-@keeps_private_facts
+@leafwise
+def _lean_surrogate(grad: jax.Array, wanted: jax.Array, radius: jax.Array) -> jax.Array:
+    return jnp.where(jnp.where(grad < 0, wanted, -wanted) > radius, 0, grad)
+
+
+def _price(facts: Facts, r: jax.Array, k: ArrayLike, p: ArrayLike) -> jax.Array:
+    """That of truncation, and of the rounds in which the leash is too short for `r`."""
+    time_outside = jnp.minimum(facts.norms, 1 + (r / k) ** (1 / p))
+    return hints.truncation_price(facts, r) + facts.hint * r * time_outside
+
+
+def _on_surrogate(inner: Bound, facts: Facts, r: jax.Array) -> jax.Array:
+    first = facts.first_hint if inner.needs_hints else UNKNOWN_FIRST_HINT
+    return inner(facts.but(reach=UNKNOWN_REACH, first_hint=first), r, unbroken=True)
+
+
 def _theorem_3(
-    facts: Facts,
-    r: jax.Array,
-    inner: Bound,
-    *,
-    k: ArrayLike,
-    p: ArrayLike,
-    initial_hint: ArrayLike | None,
+    facts: Facts, r: jax.Array, inner: Bound, *, k: Any, p: Any, initial_hint: ArrayLike | None
 ) -> jax.Array:
-    """Twice the inner regret, the price of truncation, and that of a leash too short for `r`."""
-    facts = truncated_facts(facts.but(reach=k * facts.steps**p), initial_hint)
-    return leashed_regret(facts, r, inner, k, p, factor=2)
+    facts = with_first_hint(hints.as_measured(facts.but(reach=k * facts.steps**p)), initial_hint)
+    return 2 * _on_surrogate(inner, facts, r) + _price(facts, r, k, p)
+
+
+def _lean_theorem(
+    facts: Facts, r: jax.Array, inner: Bound, *, k: Any, p: Any, initial_hint: ArrayLike | None
+) -> jax.Array:
+    """Once the radius is past `r`, g (w - u) is at most the inner part's own loss."""
+    facts = hints.as_measured(facts.but(reach=k * facts.steps**p))
+    facts = facts if initial_hint is None else with_first_hint(facts, initial_hint)
+    return _on_surrogate(inner, facts, r) + _price(facts, r, k, p)
+
+
+def _steady_theorem(facts: Facts, r: jax.Array, inner: Bound, *, k: Any, p: Any) -> jax.Array:
+    """A cut costs at most H (|w| + r), and so does the truncation that follows a lull."""
+    facts = hints.as_measured(facts.but(reach=k * facts.steps**p)).but(first_hint=0 * facts.hint)
+    cuts = facts.exact.get("cuts", most_falls(facts.steps))
+    price = _price(facts, r, k, p) + cuts * facts.hint * (facts.reach + r)
+    return _on_surrogate(inner, facts.but(hint=largest_hint(facts)), r) + price
 
 
 def leash(
@@ -96,6 +159,7 @@ def leash(
     p: ArrayLike = 0.5,
     initial_hint: ArrayLike | None = None,
     lean: bool = False,
+    steady: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """Algorithm 3: keeps a one-dimensional learner within a radius that grows with the run.
 
@@ -115,6 +179,10 @@ def leash(
         lean: Not the paper's. After t steps B is k t^p, and `inner` gets g whole, or 0 if it
             pushes w further beyond B. That halves the inner part's share of the bound. Around
             `tanh_betting`, it adds no array the size of the params.
+        steady: A lean leash for the gradients of a network. Spikes are cut. Hints keep rising,
+            stay above a tenth of their leaf's typical gradient, and fall after a long lull. The
+            bound is finite only around a bettor whose own is free of the first hint, such as
+            `earned_betting` or `tanh_betting`.
 
     Examples:
         >>> run = ol.play(ol.leash(ol.coin_betting(), k=1.0), -jnp.ones(101))
@@ -122,42 +190,57 @@ def leash(
         10.0
     """
     part = as_part(inner)
-    if part._traits.is_vector or part._traits.is_constrained:
+    if part.traits.get("vector") or part.traits.get("constrained"):
         raise ValueError(
             f"`leash` holds a one-dimensional learner, not `{part.name}`. For many dimensions, "
             "wrap the leash: `dimension_free(leash(coin_betting()), unit_ball())`."
         )
     k = check_range("k", k, above=0)
     p = check_range("p", p, above=0, at_most=1)
-    initial_hint = checked_hint(initial_hint)
-    if lean:
-        return lean_leash(part, k, p, initial_hint)
+    initial_hint = check_optional("initial_hint", initial_hint, above=0)
+    if steady and initial_hint is not None:
+        raise ValueError("A `steady` leash finds its own first hint: leave out `initial_hint`.")
+    lean = lean or steady
 
-    def init(params: Tree) -> LeashState:
-        dtype = widest_dtype(params)
-        return LeashState(
-            largest_gradient=COORDINATES.zeros(params),
-            length=COORDINATES.zeros(params),
-            length_carry=COORDINATES.zeros(params),
-            k=jnp.array(k, dtype),
-            p=jnp.array(p, dtype),
-            truncated_steps=counter(),
-            inner=part.init(params),
+    def init(params: Tree) -> LeashState | LeanLeashState | SteadyState:
+        inner = part.init(params)
+        if not lean:
+            largest, length, carry = (COORDINATES.zeros(params) for _ in range(3))
+            first_k, first_p = (jnp.array(value, widest_dtype(params)) for value in (k, p))
+            return LeashState(largest, length, carry, first_k, first_p, counter(), inner)
+        hint = None if _keeps_hints(inner) else COORDINATES.zeros(params)
+        state = LeanLeashState(hint, GLOBAL.zeros(params), counter(), inner)
+        return SteadyState(Spikes.first(params), state) if steady else state
+
+    def step(state: Any, feedback: Feedback, *limits: Tree) -> tuple[Tree, Any]:
+        last, least = limits or (hints.last_hints(state.hints(), initial_hint), None)
+        given = hints.truncated(feedback, last, least, clips=lean)
+        surrogate = _lean_surrogate if lean else _surrogate
+        grads = surrogate(given.grads, state.inner.point(), state.radii())
+        size = given.size if lean else jax.tree.map(jnp.abs, grads)
+        _, inner = part.step(
+            state.inner, given.but(grads=grads, size=size, leaf_norms=given.leaf_norms)
         )
-
-    def step(state: LeashState, feedback: Feedback) -> tuple[Tree, LeashState]:
-        truncated, largest, truncated_steps = truncate(state, feedback, COORDINATES, initial_hint)
-        grads = jax.tree.map(_surrogate, truncated.grads, state.inner.point(), state.reach())
-        _, inner_state = part.step(state.inner, truncated.but(grads=grads))
-
-        length = _Length(state.length, state.length_carry)
-        length = map_fields(_lengthen, length, feedback.size, state.largest_gradient, largest)
-        new = LeashState(
-            largest, *length, like(k, state.k), like(p, state.p), truncated_steps, inner_state
-        )
-        new = in_place(new, state)
+        new = state.after(feedback, last, given.next_hint, k, p)._replace(inner=inner)
         return optax.tree.sub(new.point(), state.point()), new
 
-    bound = Partial(_theorem_3, k=k, p=p, initial_hint=initial_hint)
-    tx = reduction("leash", part, init, step, bound=bound, needs_hints=False, blocks="coordinate")
-    return with_traits(tx, truncates=True, is_unbounded=True, initial_hint=initial_hint)
+    def steady_step(state: SteadyState, feedback: Feedback) -> tuple[Tree, SteadyState]:
+        cut, last, least, state = steadied(state, feedback)
+        increment, inner = step(state.inner, cut, last, least)
+        if feedback.ground is not None:  # a bettor that is wound back does not move its param
+            beyond = feedback.ground.is_beyond
+            increment = jax.tree.map(lambda b, move: jnp.where(b, 0, move), beyond, increment)
+        return increment, state._replace(inner=inner)
+
+    bound = Partial(_lean_theorem if lean else _theorem_3, k=k, p=p, initial_hint=initial_hint)
+    return reduction(
+        "leash",
+        part,
+        init,
+        steady_step if steady else step,
+        bound=Partial(_steady_theorem, k=k, p=p) if steady else bound,
+        needs_hints=False,
+        blocks="coordinate",
+        traits={"truncates": True, "unbounded": True, "initial_hint": initial_hint},
+        commits=True,
+    )

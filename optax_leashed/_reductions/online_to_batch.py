@@ -8,21 +8,20 @@ import optax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from optax_leashed._learners.foreign import part_of
-from optax_leashed._numerics.arguments import check_range
+from optax_leashed._numerics.arguments import check_optional, check_range
 from optax_leashed._numerics.blocks import GLOBAL
-from optax_leashed._numerics.rounding import finite_part
+from optax_leashed._numerics.compiler import leafwise
 from optax_leashed._numerics.scalars import like
-from optax_leashed._numerics.trees import Tree, counter, real_dtypes, widest_dtype
-from optax_leashed._part import Feedback, reduction, required_params, with_traits
-from optax_leashed._part.fine_params import at_fine_params, with_fine_params
-from optax_leashed._reductions import interference
+from optax_leashed._numerics.trees import Tree, counter, finite_part, real_dtypes, widest_dtype
+from optax_leashed._protocol import Feedback, Ground, reduction
 from optax_leashed._reductions.audit import Audit
-from optax_leashed._reductions.interpolation import Averaged, averaged, interpolated, landing
-from optax_leashed._reductions.weights import Weights, weighted, weighted_bound
+from optax_leashed._reductions.averaging import without_an_average
+from optax_leashed._reductions.interpolation import Averaged, averaged, interpolated, is_average_of
+from optax_leashed._reductions.weights import Weights, is_too_heavy, weighted, weighted_bound
 
 # Nearer the average than this, the params keep too few of the iterate's digits to give it back.
 _FURTHEST_IMPLIED = 0.99
+_STILL = 1 / 1500  # of the first params' size: an iterate this near its average stands still
 
 
 class BatchState(NamedTuple):
@@ -39,6 +38,46 @@ class BatchState(NamedTuple):
 
     def point(self) -> Tree:
         return self.inner.point()
+
+    def average_params(self) -> Tree:
+        return self.average
+
+    def is_average_of(self, params: Tree, epsilon: float) -> jax.Array:
+        return is_average_of(self, params, epsilon)
+
+    def figures(self) -> dict[str, Tree]:
+        if (audit := self.audit) is None:
+            return {"total_weight": self.weights.total}
+        found = {"start": audit.start, "slip": audit.slip, "has_lapsed": audit.lapses > 0}
+        return found | {"total_weight": self.weights.total}
+
+
+@leafwise
+def _is_beyond(*leaves: jax.Array, lead: jax.Array, extent: jax.Array) -> jax.Array:
+    """Such a point is behind a wall. In a run that nothing else touches, none ever is."""
+    point, param, mean = leaves
+    ahead = lead * jnp.abs(param - mean)
+    is_far = jnp.abs(point) > 2 * (jnp.abs(param) + extent) + 1.8 * ahead
+    return is_far & (ahead > _STILL * extent) & (extent > 0)
+
+
+@leafwise
+def _less_slack(move: jax.Array, iterate: jax.Array, point: jax.Array, *, extent: Any) -> jax.Array:
+    """The increment, less any retreat over ground that the params never covered.
+
+    Against a clamp, a bettor wins every round, and runs off to the end of its leash. Its swings
+    out there would throw the params as far. That shows as a start which no param had.
+    """
+    start = iterate - point
+    slack = jax.lax.stop_gradient(start - jnp.clip(start, -2 * extent, 2 * extent))
+    return move - jnp.clip(move, jnp.minimum(0, slack), jnp.maximum(0, slack))
+
+
+def _ground(state: BatchState, params: Tree, average: Tree, b: jax.Array) -> Ground:
+    lead = 1 / (1 - jnp.minimum(b, _FURTHEST_IMPLIED))
+    extent = jnp.where(b > _FURTHEST_IMPLIED, 0, state.extent)
+    beyond = _is_beyond(state.point(), params, average, lead=lead, extent=extent)
+    return Ground(params, average, lead, beyond)
 
 
 def _stored_lead(state: BatchState, now: Averaged, b: jax.Array) -> Tree:
@@ -90,48 +129,43 @@ def online_to_batch(
     """
     power = check_range("power", power, at_least=0)
     interpolation = check_range("interpolation", interpolation, at_least=0, at_most=1)
-    if total_steps is not None:
-        total_steps = check_range("total_steps", total_steps, at_least=1, below=2**31)
-    part = part_of(inner, "inner", needs_point=False)
-    traits = part._traits
-    if traits.average_power is not None:
-        raise ValueError(f"`{part.name}` already keeps an average: call `eval_params` on it.")
+    total_steps = check_optional("total_steps", total_steps, at_least=1, below=2**31)
+    part = without_an_average(inner)
+    is_tracked, has_point = part.traits.get("tracked"), not part.traits.get("lacks_point")
     is_implied = isinstance(interpolation, int | float) and interpolation <= _FURTHEST_IMPLIED
 
     def init(params: Tree) -> BatchState:
         dtype = widest_dtype(params)
         return BatchState(
             average=finite_part(params),
-            iterate=None if is_implied and not traits.is_tracked else finite_part(params),
+            iterate=None if is_implied and not is_tracked else finite_part(params),
             fine_params=counter(),
             weights=Weights.first(dtype),
             allowance=GLOBAL.zeros(params),
             extent=GLOBAL.zeros(params),
-            audit=Audit.first(params, jnp.array(interpolation, dtype))
-            if traits.is_tracked
-            else None,
+            audit=Audit.first(params, jnp.array(interpolation, dtype)) if is_tracked else None,
             late_steps=counter(),
             steps=counter(),
             inner=part.init(params),
         )
 
-    def wide_step(state: BatchState, feedback: Feedback) -> tuple[Tree, BatchState]:
+    def step(state: BatchState, feedback: Feedback) -> tuple[Tree, BatchState]:
         b, is_first = like(interpolation, state.allowance), state.steps == 0
+        weight, share = state.weights.coming, state.weights.share()
         weights = state.weights.after(optax.safe_increment(state.steps), power)
-        now = averaged(state, feedback, b, state.weights.share(), total_steps)
+        now = averaged(state, feedback, b, share, total_steps)
         if not is_implied:
             now = now._replace(lead=_stored_lead(state, now, b))
         average, iterate = now.average, optax.tree.add(now.average, now.lead)
+        extent = jnp.where(is_first, now.extent, state.extent)
 
-        given, is_clipped = weighted(feedback, part, state.weights.coming, weights.coming)
-        given = given.but(params=iterate, param_dtypes=real_dtypes(iterate))
-        given = given.but(_outer_params=feedback.params, _average=average, _extent=state.extent)
+        ground = _ground(state, feedback.params, average, b) if has_point else None
+        given = weighted(feedback, part, weight, weights.coming)
+        given = given.but(params=iterate, param_dtypes=real_dtypes(iterate), ground=ground)
         increment, inner_state = part.step(state.inner, given)
-        extent = interference.start_extent(state.extent, is_first, feedback)
-        if not (traits.lacks_point or traits.is_constrained):
+        if has_point and not part.traits.get("constrained"):
             limit = jnp.where(now.is_late, jnp.inf, extent)
-            increment = interference.less_slack(increment, iterate, state.point(), limit)
-
+            increment = _less_slack(increment, iterate, state.point(), extent=limit)
         if total_steps is not None:
             increment = GLOBAL.scale(now.pace(weights.share()), increment)
         updates, new = interpolated(state, now, feedback, increment, b, weights.share())
@@ -142,31 +176,21 @@ def online_to_batch(
             start = optax.tree.sub(iterate, state.point())
             audit = audit._replace(start=optax.tree.where(is_first, start, audit.start))
             means = optax.tree.where(is_first, average, state.average), average
-            audit = audit.slipped(
-                given.grads, state.point(), means, state.weights.share(), feedback
-            )
-            audit = audit.expecting(updates, average, feedback).lapsed(is_clipped | has_strayed, b)
-        return updates, new._replace(
-            iterate=None if state.iterate is None else optax.tree.add(iterate, increment),
-            weights=weights,
-            extent=extent,
-            audit=audit,
-            inner=inner_state,
-        )
+            audit = audit.slipped(given.grads, state.point(), means, share, feedback)
+            audit = audit.expecting(updates, average, feedback)
+            audit = audit.lapsed(is_too_heavy(feedback, weight) | has_strayed, b)
+        iterate = None if state.iterate is None else optax.tree.add(iterate, increment)
+        new = feedback.commit(new, iterate=iterate, weights=weights, extent=extent, audit=audit)
+        return updates, new._replace(inner=inner_state)
 
-    def step(state: BatchState, feedback: Feedback) -> tuple[Tree, BatchState]:
-        required_params(feedback, "online_to_batch")
-        return at_fine_params(wide_step, state, feedback)
-
-    options = {"power": power, "total_steps": total_steps}
-    tx = reduction("online_to_batch", part, init, step, bound=Partial(weighted_bound, **options))
-    return with_traits(
-        tx,
-        lacks_point=True,
-        average_power=power,
-        fit_to_dtypes=with_fine_params,
-        if_skipped=landing(total_steps),
-        with_inner=lambda wrap: online_to_batch(
-            wrap(inner), interpolation=interpolation, **options
-        ),
+    options: Any = {"power": power, "total_steps": total_steps}
+    return reduction(
+        "online_to_batch",
+        part,
+        init,
+        step,
+        bound=Partial(weighted_bound, **options),
+        traits={"lacks_point": True, "average_power": power},
+        commits=True,
+        tracked=lambda track: online_to_batch(track(inner), interpolation=interpolation, **options),
     )

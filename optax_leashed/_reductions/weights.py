@@ -1,6 +1,5 @@
 """The weights of `online_to_batch`, and what they do to a regret bound."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,10 +8,11 @@ from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
 from optax_leashed._numerics.blocks import GLOBAL, LEAVES
-from optax_leashed._numerics.scalars import clamped, compensated_add, like, ratio
+from optax_leashed._numerics.compiler import leafwise
+from optax_leashed._numerics.rounding import Sum
+from optax_leashed._numerics.scalars import like, ratio
 from optax_leashed._numerics.trees import Tree, broadcast
-from optax_leashed._part import Bound, Facts, Feedback, Part
-from optax_leashed._part.feedback import leaf_norms
+from optax_leashed._protocol import Bound, Facts, Feedback, Part
 
 # The weights stop growing here, to leave the gradients room. The theorem holds for any weights.
 _HEAVIEST = 2.0**64
@@ -39,50 +39,44 @@ class Weights(NamedTuple):
     def after(self, step: jax.Array, power: ArrayLike) -> "Weights":
         rise = self.coming * like(power, self.coming) / like(step, self.coming)
         rise = jnp.minimum(rise, jnp.maximum(_HEAVIEST - self.coming, 0))
-        return Weights(
-            *compensated_add(self.coming, self.coming_carry, rise),
-            *compensated_add(self.total, self.total_carry, self.coming),
-        )
+        coming = Sum(self.coming, self.coming_carry).plus(rise)
+        return Weights(*coming, *Sum(self.total, self.total_carry).plus(self.coming))
 
 
 def _limit(values: jax.Array, weight: jax.Array) -> jax.Array:
     return float(jnp.finfo(values.dtype).max) / _HEADROOM / like(weight, values)
 
 
-@jax.jit
-def _held(values: jax.Array, weight: jax.Array) -> jax.Array:
+@leafwise
+def _held(values: jax.Array, *, weight: jax.Array) -> jax.Array:
     limit = _limit(values, weight)
-    return like(weight, values) * clamped(values, -limit, limit)
+    return weight * jnp.clip(values, -limit, limit)
 
 
-def weighted(
-    feedback: Feedback, part: Part, weight: jax.Array, next_weight: jax.Array
-) -> tuple[Feedback, jax.Array]:
-    """The feedback for `part`, and whether a gradient was too large to get all of its weight."""
+def is_too_heavy(feedback: Feedback, weight: jax.Array) -> jax.Array:
+    """Whether a gradient is too large to get all of its weight."""
+    over = jax.tree.map(lambda size: like(size > _limit(size, weight), size), feedback.size)
+    return GLOBAL.sum(over, feedback.axes) > 0
 
-    held, limit = (functools.partial(f, weight=weight) for f in (_held, _limit))
 
+def weighted(feedback: Feedback, part: Part, weight: jax.Array, next_weight: jax.Array) -> Feedback:
     def scaled(hint: Tree | None, factor: jax.Array) -> Tree | None:
         if hint is None or not part.needs_hints:
             return None
-        return jax.tree.map(lambda h: like(factor, h) * h, broadcast(hint, feedback.size))
+        return GLOBAL.scale(factor, broadcast(hint, feedback.size))
 
-    def held_norms() -> jax.Array:
-        norms = leaf_norms(feedback)
-        most = limit(norms) * jnp.sqrt(LEAVES.size(feedback.grads, feedback.axes))
-        return like(weight, norms) * jnp.minimum(norms, most)
-
-    size = jax.tree.map(held, feedback.size)
+    size, norms = _held(feedback.size, weight=weight), feedback.leaf_norms
     if part.blocks.granularity == "coordinate":
-        grads = jax.tree.map(held, feedback.grads)
+        grads = _held(feedback.grads, weight=weight)
     else:
-        is_over = feedback.size > limit(feedback.size)
+        is_over = feedback.size > _limit(feedback.size, weight)
         factors = ratio(size, jnp.where(is_over, feedback.size, 0)) + jnp.where(is_over, 0, weight)
         grads = part.blocks.scale(factors, feedback.grads)
-    hints = scaled(feedback.hint, weight), scaled(feedback.next_hint, next_weight)
-    over = GLOBAL.sum(jax.tree.map(lambda n: like(n > limit(n), n), feedback.size), feedback.axes)
-    given = feedback.but(grads=grads, size=size, hint=hints[0], next_hint=hints[1])
-    return given.but(_leaf_norms=held_norms), over > 0
+    if norms is not None:
+        most = _limit(norms, weight) * jnp.sqrt(LEAVES.size(grads, feedback.axes))
+        norms = like(weight, norms) * jnp.minimum(norms, most)
+    hint, next_hint = scaled(feedback.hint, weight), scaled(feedback.next_hint, next_weight)
+    return feedback.but(grads=grads, size=size, leaf_norms=norms, hint=hint, next_hint=next_hint)
 
 
 def weighted_bound(
@@ -108,6 +102,7 @@ def weighted_bound(
         hint=most * facts.hint,
         norms=jnp.minimum(facts.norms, sums),
         squares=jnp.minimum(facts.squares, sums),
+        exact={"growth": jnp.where(most < _HEAVIEST, power, 0)},
     )
-    bound = inner(heavier, r) / jnp.maximum(least * span / steps, 1)
+    bound = inner(heavier, r, unbroken=True) / jnp.maximum(least * span / steps, 1)
     return bound if total_steps is None else jnp.where(facts.steps > total_steps, jnp.inf, bound)

@@ -47,6 +47,10 @@ SUBJECTS = {
     "leash": Subject(partial(ol.leash, ol.coin_betting()), LEASH),
     "tanh_betting": Subject(ol.tanh_betting, BETTOR | {"initial_hint": 9.0}, hinted=True),
     "leash-lean": Subject(partial(ol.leash, ol.tanh_betting(), lean=True), LEASH),
+    "earned_betting": Subject(ol.earned_betting, COCOB | {"schedule": 0.9}, hinted=True),
+    "leash-steady": Subject(
+        partial(ol.leash, ol.earned_betting(), steady=True), {"k": 0.3, "p": 0.4}, forgets=True
+    ),
     "unit_ball": Subject(ol.unit_ball, {"norm": 1.7}, reach=1.0),
     "dimension_free": Subject(
         partial(ol.dimension_free, ol.leash(ol.coin_betting()), ol.unit_ball(), as_printed=True), {}
@@ -79,11 +83,17 @@ SUBJECTS = {
     ),
 }
 QUICK = ("leashed", "leashed_adam", "leashed_cocob")
+NETWORKS = ("leashed_adam", "leashed_cocob", "tune_scale")
 every_subject = pytest.mark.parametrize(
     "subject",
     [
         pytest.param(subject, id=name, marks=() if name in QUICK else pytest.mark.slow)
         for name, subject in SUBJECTS.items()
+    ]
+    # XLA's optimised code may contract or reorder arithmetic, as the quick code does not.
+    + [
+        pytest.param(SUBJECTS[n], id=f"{n}-optimised", marks=pytest.mark.optimised)
+        for n in NETWORKS
     ],
 )
 

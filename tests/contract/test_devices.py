@@ -77,6 +77,10 @@ def test_lowers_for_cuda_and_tpu_in_full_precision_with_no_callback(subject):
     assert "custom_call" not in module
     products = re.findall(r"stablehlo\.dot_general .*", module)
     assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
+    # Each can stall the host. `constrain` has another, to project an infeasible start.
+    layout = str(jax.tree.structure(tx.init(start())))
+    conditionals = re.findall(r"stablehlo\.(?:case|if|while)\b", module)
+    assert len(conditionals) <= layout.count("LearnerState") + layout.count("ConstrainState")
 
 
 def test_a_seed_a_device_equals_a_loop(subject):

@@ -109,9 +109,10 @@ def test_masked(subject):
 
 def test_lookahead_resets_the_state(subject):
     tx = optax.lookahead(subject.build(), STEPS, 0.5, reset_state=True)
-    params, state = run(tx, optax.LookaheadParams.init_synced(start()), gradients())
+    first = optax.LookaheadParams.init_synced(start())
+    params, state = run(tx, first, gradients())
     # Optax resets with the fast params from before the last step.
-    before_last = run(subject.build(), start(), rows(gradients(), slice(-1)))[0]
+    before_last = run(tx, first, rows(gradients(), slice(-1)))[0].fast
     chex.assert_trees_all_close(state.fast_state, subject.build().init(before_last), atol=1e-6)
     halfway = optax.incremental_update(run_subject(subject, gradients())[0], start(), 0.5)
     assert_same_path(params.slow, halfway)

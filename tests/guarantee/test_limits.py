@@ -131,7 +131,7 @@ def test_points_that_a_user_moved_are_not_taken_for_the_centred_learners():
     plain = ol.bounded(jnp.abs, adapt_to_curvature=True)
     found = [
         ol.certificate(ol.play(ol.track_regret(tx), -jnp.ones(9)).state, radius=1.0).bound
-        for tx in (plain, Spy()(plain))
+        for tx in (plain, own.idle(plain, lambda facts, r, inner: inner(facts, r + 0)))
     ]
     assert 1.01 * found[0] < found[1] < jnp.inf
 

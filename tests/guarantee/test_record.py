@@ -41,10 +41,11 @@ def test_the_bound_comes_back_from_a_checkpoint_with_the_runs_own_numbers(round_
     assert bound(restored) == bound(state) != bound(ol.play(build(), GRADS).state)
 
 
-def test_a_state_that_has_lost_its_type_asks_for_an_upgrade():
-    """As one that 0.1 pickled."""
+def test_a_state_that_has_lost_its_theorems_asks_for_an_upgrade():
+    """As one that was rebuilt with no fresh state to copy the keys from."""
     state = ol.play(build(), GRADS).state
-    bare = state._replace(inner=type(state.inner).__base__(*state.inner))
+    terms = {str(name): value for name, value in state.inner.terms.items()}
+    bare = state._replace(inner=state.inner._replace(terms=terms))
     with pytest.raises(ValueError, match="through `upgrade"):
         bound(bare)
     assert bound(ol.upgrade(bare, build(), 0.0)) == bound(state)
@@ -114,3 +115,14 @@ def test_an_nnx_optimizer_keeps_the_bound():
     assert bound(nnx.clone(optimizer)) == pytest.approx(
         40 * float(bound(ol.play(tx, jnp.ones(1)).state))
     )
+
+
+def test_states_of_two_stacks_with_equal_numbers_do_not_share_a_compiled_certificate():
+    def state(factor):
+        theorem = lambda facts, r: factor * r  # noqa: E731
+        tx = ol.track_regret(own.krichevsky_trofimov(bound=theorem))
+        return ol.play(tx, GRADS, next_hints=3.0).state
+
+    compiled = jax.jit(bound)
+    assert [compiled(state(factor)) for factor in (1, 2)] == [5, 10]
+    assert type(state(1).inner) is type(state(2).inner)

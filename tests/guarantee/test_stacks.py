@@ -36,6 +36,9 @@ FREE = {
     "lean leash(tanh)": ol.leash(TANH, k=1.0, p=0.3, lean=True),
     "lean leash(bettor)": ol.leash(BETTOR, k=0.1, initial_hint=1e-3, lean=True),
     "lean leash(kt)": ol.leash(KT, k=1.0, lean=True),
+    "steady leash(tanh)": ol.leash(TANH, k=1.0, p=0.3, steady=True),
+    "steady leash(idle(earned))": ol.leash(own.idle(ol.earned_betting(k=1.0)), steady=True),
+    "dimension_free(leash(earned))": lifted(ol.leash(ol.earned_betting(), k=1.0)),
     "remove_hints(tanh)": ol.remove_hints(TANH),
     "dimension_free(lean leash(tanh))": lifted(ol.leash(TANH, k=1.0, lean=True)),
     "own restarts of tanh": ol.leash(own.restarted(TANH, 100), k=1e3, lean=True),
@@ -137,6 +140,8 @@ def test_a_users_bound_goes_through_each_reduction_by_its_theorem(x64):
         ol.remove_hints(LEASHED),
         own.amplified(LEASHED, 1e3),
         ol.online_to_batch(LEASHED, power=3.0),
+        lifted(ol.leash(TANH, k=1.0, steady=True)),
+        lifted(ol.leash(ol.earned_betting(k=1.0), k=1.0, steady=True)),
         ol.online_to_batch(lifted(ol.leash(TANH, initial_hint=50.0, lean=True))),
     ],
 )

@@ -10,18 +10,14 @@ import pytest
 from jax.sharding import AxisType
 
 import optax_leashed as ol
-from optax_leashed._learners import tanh_betting
-from optax_leashed._numerics import compiler
+from optax_leashed._numerics.blocks import totals
 from optax_leashed._numerics.devices import rarely
-from optax_leashed._numerics.products import inner_products
 from tests.contract.subjects import (
     STEPS,
-    SUBJECTS,
     assert_same_path,
     gradients,
     rows,
     run,
-    run_subject,
     start,
 )
 from tests.numerics.test_devices import each
@@ -62,9 +58,8 @@ def test_no_kernel_that_writes_a_leaf_grows_with_the_number_of_leaves(tx):
     [
         (OPTIMIZERS["leashed"], 1, 1),
         (ol.leashed_adam(), 4, 1),
-        # These directions are no part of the state, and must last until the step size is known.
-        (ol.leashed_adam(momentum=False), 3, 10),
-        (ol.leashed_adam(weight_decay=0.1), 4, 10),
+        (ol.leashed_adam(momentum=False), 3, 1),
+        (ol.leashed_adam(weight_decay=0.1), 4, 1),
     ],
 )
 def test_memory_is_a_few_arrays_and_some_leaves_of_scratch(tx, arrays, leaves):
@@ -77,7 +72,7 @@ def test_memory_is_a_few_arrays_and_some_leaves_of_scratch(tx, arrays, leaves):
 
 
 @pytest.mark.parametrize(
-    ("tx", "arrays"), [(ol.leashed_cocob(), 2.1), (ol.leashed(granularity="coordinate"), 7.5)]
+    ("tx", "arrays"), [(ol.leashed_cocob(), 1.3), (ol.leashed(granularity="coordinate"), 6.5)]
 )
 def test_the_scratch_of_a_bettor_a_coordinate(tx, arrays):
     if jax.__version_info__ < (0, 10):
@@ -86,23 +81,17 @@ def test_the_scratch_of_a_bettor_a_coordinate(tx, arrays):
     assert program.memory_analysis().temp_size_in_bytes < arrays * 4e7
 
 
-@pytest.mark.parametrize("name", ["leashed-leaf", "leashed_adam", "leashed_cocob"])
-def test_the_code_for_accelerators_takes_the_same_steps(name, monkeypatch, request):
-    subject = SUBJECTS[name]
-    expected, _ = run_subject(subject, gradients())
-    monkeypatch.setattr(compiler, "_is_for_cpu", lambda: False)
-    tanh_betting.bet.clear_cache()
-    request.addfinalizer(tanh_betting.bet.clear_cache)
-    assert_same_path(run(subject.build(), start(), gradients())[0], expected)
+def products(a, b):
+    return a * a, a * b, jnp.abs(b)
 
 
 @pytest.mark.parametrize("shape", [(), (0, 3), (4_099,), (7, 1), (3, 5_000), (2**25,)], ids=str)
 def test_a_joint_pass_gives_each_inner_product(shape):
     left = [jnp.ones(shape), *jnp.arange(40.0)]
     right = optax.tree.scale(-2, left)
-    found = jax.jit(lambda a, b: inner_products([(a, a), (a, b)], ()))(left, right)
+    found = jax.jit(lambda a, b: totals(products, a, b, axes=(), has_peak=True))(left, right)
     squares = np.prod(shape) + np.sum(np.arange(40) ** 2)
-    np.testing.assert_allclose(found, [squares, -2 * squares], rtol=1e-6)
+    np.testing.assert_allclose(found, [squares, -2 * squares, 78], rtol=1e-6)
 
 
 def test_under_vmap_a_rare_branch_runs_only_if_some_run_needs_it():

@@ -22,7 +22,7 @@ from tests.contract.subjects import advance, gradients, run, start
 from tests.sharded_model import OPTIMIZERS, place, train
 
 each = pytest.mark.parametrize("tx", OPTIMIZERS.values(), ids=OPTIMIZERS)
-ALL_REDUCES = {"leashed": 3, "leashed_adam": 7, "leashed_cocob": 7}
+ALL_REDUCES = {"leashed": 2, "leashed_adam": 5, "leashed_cocob": 5}
 
 
 def state_specs(tx, state):

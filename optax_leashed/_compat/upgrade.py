@@ -1,0 +1,119 @@
+"""Opens the state that any release saved."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from optax_leashed._compat.fixed_wealth import fixed_layout, from_fixed_wealth
+from optax_leashed._compat.old_tuners import first_layout, from_first, from_second, second_layout
+from optax_leashed._compat.saved import fields, read_like
+from optax_leashed._guarantee.tracking import TrackedState
+from optax_leashed._numerics.trees import Tree, same_layout
+from optax_leashed._protocol.foreign import checked
+from optax_leashed._reductions.audit import Audit
+from optax_leashed._reductions.averaging import AverageState
+from optax_leashed._reductions.dimension_free import DimensionFreeState
+from optax_leashed._reductions.online_to_batch import BatchState
+from optax_leashed._reductions.steady import SteadyState
+from optax_leashed._tuner.tune_scale import TunedState
+
+
+class _LagState(NamedTuple):
+    """`with_averaging`, in release 0.1."""
+
+    lag: Tree  # the average less the params
+    steps: jax.Array
+    inner: Any
+
+
+def _from_lag(fresh: AverageState, saved: Any, where: str) -> AverageState:
+    params = fresh.average  # as this part sees them: masked, flattened and widened
+    old = read_like(_LagState(params, fresh.steps, fresh.inner), saved, where, _read)
+    return fresh._replace(average=optax.tree.add(params, old.lag), steps=old.steps, inner=old.inner)
+
+
+def _from_old_tuner(fresh: TunedState, saved: Any, where: str) -> TunedState:
+    if "allowance" not in fields(saved):
+        return from_first(read_like(first_layout(fresh), saved, where, _read), fresh)
+    layout = second_layout(fresh, "has_infinities" in fields(saved))
+    return from_second(read_like(layout, saved, where, _read), fresh)
+
+
+class _OldAudit(NamedTuple):
+    """In release 0.2."""
+
+    expected_params: Tree
+    interpolation: jax.Array
+    lapses: jax.Array
+
+
+def _from_old_audit(fresh: BatchState, new: Audit, saved: Any, where: str) -> BatchState:
+    model: Any = _OldAudit(new.expected_params, new.interpolation, new.lapses)
+    state = read_like(fresh._replace(audit=model), saved, where, _read)
+    # Nothing says how far the last update was rounded, so the next step is taken on trust.
+    leeway = jax.tree.map(lambda leaf: leaf + jnp.finfo(leaf.dtype).max, new.leeway)
+    start = optax.tree.sub(state.iterate, state.point())
+    # The interpolation is today's, which may differ: the audit counts what the change costs.
+    old: Any = state.audit
+    kept = {"expected_params": old.expected_params, "lapses": old.lapses}
+    return state._replace(audit=new._replace(start=start, leeway=leeway, **kept))
+
+
+def _has_fixed_wealth(fresh: Any, saved: Any) -> bool:
+    if isinstance(fresh, TrackedState):
+        return _has_fixed_wealth(fresh.inner, fields(saved).get("inner"))
+    return isinstance(fresh, SteadyState) and "spikes" not in fields(saved)
+
+
+def _read_factor(fresh: Any, saved: Any, where: str) -> Any:
+    """A factor of `dimension_free` is given its own point in place of the params."""
+    point = _read(fresh, saved, where).point()
+
+    def is_tuned(node: Any) -> bool:
+        return isinstance(node, TunedState)
+
+    def rebase(node: Any) -> Any:
+        fits = is_tuned(node) and same_layout(node.average, point)
+        return node._replace(average=point) if fits else node
+
+    return _read(jax.tree.map(rebase, fresh, is_leaf=is_tuned), saved, where)
+
+
+def _read(fresh: Any, saved: Any, where: str) -> Any:
+    if isinstance(fresh, TunedState) and "inner" in fields(saved):
+        return _from_old_tuner(fresh, saved, where)
+    if isinstance(fresh, AverageState) and fields(saved).keys() <= {*_LagState._fields}:
+        return _from_lag(fresh, saved, where)
+    is_audited = isinstance(fresh, BatchState) and fresh.audit is not None
+    if is_audited and fields(fields(saved).get("audit")).keys() == {*_OldAudit._fields}:
+        return _from_old_audit(fresh, fresh.audit, saved, where)
+    if _has_fixed_wealth(fresh, saved):
+        return from_fixed_wealth(read_like(fixed_layout(fresh), saved, where, _read), fresh)
+    is_product = isinstance(fresh, DimensionFreeState)
+    return read_like(fresh, saved, where, _read_factor if is_product else _read)
+
+
+def upgrade(saved: Any, tx: optax.GradientTransformation, params: Tree) -> Any:
+    """Turns the optimizer state that any release saved into today's state for `tx`.
+
+    `eval_params` gives what it gave then, and training carries on. Current state passes through.
+    Anything missing, left over or of the wrong shape raises a `ValueError` that says where.
+
+    Args:
+        saved: The optimizer's state, however chained or partitioned, as
+            `flax.serialization.msgpack_restore` or Orbax gives it when there is no target.
+        tx: The whole optimizer, built as it was for that run.
+        params: The params saved with that state, as `tx.init` takes them: 0.1 kept its average as
+            an offset from them. The result is sharded as `tx.init(params)` is.
+
+    Examples:
+        >>> from flax import serialization
+        >>> tx = ol.with_averaging(optax.sgd(1.0))
+        >>> run = ol.play(tx, -jnp.ones(3))
+        >>> saved = serialization.msgpack_restore(serialization.to_bytes(run.state))
+        >>> print(ol.eval_params(ol.upgrade(saved, tx, run.params), run.params))
+        1.0
+    """
+    return _read(checked(tx, "tx").init(params), saved, "saved")

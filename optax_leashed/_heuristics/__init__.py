@@ -1,1 +1,0 @@
-"""The pieces of `tune_scale` and `leashed_adam`. None has a proof."""

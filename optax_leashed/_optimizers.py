@@ -1,0 +1,204 @@
+"""The ready-made optimizers. Each only assembles public parts."""
+
+from collections.abc import Callable
+from typing import Any
+
+import optax
+from jax.typing import ArrayLike
+
+from optax_leashed._learners import earned_betting as earned
+from optax_leashed._learners.coin_betting import coin_betting
+from optax_leashed._learners.unit_ball import unit_ball
+from optax_leashed._numerics.arguments import check_optional, check_range, is_zero, without_a_rate
+from optax_leashed._numerics.blocks import Granularity, named_blocks
+from optax_leashed._reductions.centring import centred_betting
+from optax_leashed._reductions.constrain import constrain
+from optax_leashed._reductions.decay import with_weight_decay
+from optax_leashed._reductions.dimension_free import dimension_free
+from optax_leashed._reductions.hints import remove_hints
+from optax_leashed._reductions.leash import DEFAULT_K, leash
+from optax_leashed._reductions.online_to_batch import online_to_batch
+from optax_leashed._tuner.adam import B2, adam_direction
+from optax_leashed._tuner.tune_scale import INITIAL_WEALTH, K, tune_scale
+
+
+@without_a_rate
+def leashed_cocob(
+    *,
+    weight_decay: ArrayLike = 0.0,
+    mask: Any | Callable[[optax.Params], Any] | None = None,
+    schedule: optax.ScalarOrSchedule | None = None,
+    total_steps: ArrayLike | None = None,
+    initial_wealth: ArrayLike = earned.INITIAL_WEALTH,
+    alpha: ArrayLike = earned.ALPHA,
+    k: ArrayLike = earned.K,
+) -> optax.GradientTransformationExtraArgs:
+    """Nothing to tune, from scratch or a checkpoint, and a regret bound. Evaluate at `eval_params`.
+
+        online_to_batch(leash(earned_betting(), k=1e6, steady=True), power=1.0, interpolation=0.85)
+
+    The bettors' wealth starts too small to harm a model, and grows as their winnings prove that
+    the solution is further off. Spikes are cut, and the bets stay put when the hints or the wealth
+    change. All of that is inside the proof: on a convex loss, the average's excess loss falls like
+    1 / sqrt(T) up to logarithms. That needs a limit on the gradients, though not a known one, and
+    none on the solution. On a network, the proof speaks of linearised regret only.
+
+    `update` needs the params. The state is five arrays of their size, or six in half precision.
+
+    Args:
+        weight_decay: On the scale of `optax.adamw`'s. Unless it is 0, `with_weight_decay` goes
+            around the leash. That is outside the proof, unlike a penalty in the loss.
+        mask: Which leaves decay: a tree of booleans, or a function of the params that gives one.
+        schedule: For shorter steps, as in `earned_betting`. It is outside the proof.
+        total_steps: As in `online_to_batch`. The proof covers the run up to that step.
+        initial_wealth: As in `earned_betting`.
+        alpha: As in `earned_betting`.
+        k: As in `leash`. `earned_betting` gets it too.
+
+    Examples:
+        >>> tx = ol.track_regret(ol.leashed_cocob())
+        >>> run = ol.play(tx, lambda t, w: w - 3.0, start=1.0, steps=1000)
+        >>> result = ol.eval_params(run.state, run.params)
+        >>> limit = ol.certificate(run.state, comparator=3.0).excess_loss
+        >>> print(f"{result:.2f}", (result - 3.0) ** 2 / 2 <= limit)
+        3.00 True
+    """
+    bettors = earned.earned_betting(
+        initial_wealth=initial_wealth, alpha=alpha, k=k, schedule=schedule
+    )
+    inner = leash(bettors, k=k, steady=True)
+    if not is_zero(check_range("weight_decay", weight_decay, at_least=0)):
+        inner = with_weight_decay(inner, weight_decay, mask=mask)
+    return online_to_batch(inner, power=1.0, interpolation=0.85, total_steps=total_steps)
+
+
+@without_a_rate
+def leashed_adam(
+    *,
+    weight_decay: ArrayLike = 0.0,
+    mask: Any | Callable[[optax.Params], Any] | None = None,
+    schedule: optax.ScalarOrSchedule = 1.0,
+    b1: ArrayLike = 0.5,
+    b2: ArrayLike = B2,
+    initial_wealth: ArrayLike = INITIAL_WEALTH,
+    k: ArrayLike = K,
+    total_steps: ArrayLike | None = None,
+    momentum: bool = True,
+) -> optax.GradientTransformationExtraArgs:
+    """Adam with no learning rate and no schedule. Evaluate at `eval_params`. A heuristic.
+
+        tune_scale(adam_direction(), interpolation=0.5, stride=1.0)
+
+    The params are pulled towards their average, as in Schedule-Free AdamW (Defazio et al., 2024).
+    The state is four arrays like the params: two for the direction, the average and the ground
+    covered. In half precision it is five.
+
+    Args:
+        weight_decay: Decoupled, and multiplied by the step size, as in `optax.adamw`.
+        mask: Which leaves decay: a tree of booleans, or a function of the params that gives one.
+        schedule: A factor on the step size, or a function of the step that gives one.
+        b1: The `interpolation` of `tune_scale`.
+        b2: As in `adam_direction`.
+        initial_wealth: As in `tune_scale`.
+        k: As in `tune_scale`.
+        total_steps: As in `tune_scale`.
+        momentum: As in `adam_direction`.
+
+    Examples:
+        >>> run = ol.play(ol.leashed_adam(), lambda t, w: w - 3.0, start=1.0, steps=1000)
+        >>> print(f"{ol.eval_params(run.state, run.params):.2f}")
+        3.00
+    """
+    return tune_scale(
+        adam_direction(weight_decay=weight_decay, mask=mask, b2=b2, momentum=momentum),
+        initial_wealth=initial_wealth,
+        k=k,
+        interpolation=check_range("b1", b1, at_least=0, below=1),
+        schedule=schedule,
+        total_steps=total_steps,
+        stride=1.0,
+    )
+
+
+@without_a_rate
+def leashed(
+    *,
+    k: ArrayLike = DEFAULT_K,
+    p: ArrayLike = 0.5,
+    initial_wealth: ArrayLike = 1.0,
+    alpha: ArrayLike = 1.0,
+    initial_hint: ArrayLike | None = None,
+    granularity: Granularity = "global",
+    norm: ArrayLike | None = None,
+    restart_factor: ArrayLike | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """The paper's algorithm: no learning rate, no bound on the gradients or on the solution.
+
+        dimension_free(leash(coin_betting()), unit_ball())
+
+    Its regret against a point at distance r, with gradients up to G and p = 1/2, is
+    about G ((r + k) sqrt(T) + r^3 / k^2), up to logarithms. That describes the params only if
+    it comes last in its chain. For neural networks, prefer `leashed_adam`.
+
+    Args:
+        k: As in `leash`.
+        p: As in `leash`.
+        initial_wealth: As in `coin_betting`: about the length of the first steps.
+        alpha: As in `coin_betting`.
+        initial_hint: As in `remove_hints`.
+        granularity: One learner for all params (`"global"`), for each `"leaf"`, or for each
+            `"coordinate"`. The last is `leash(coin_betting())`.
+        norm: As in `unit_ball`. Near 1 suits sparse solutions. In one coordinate, all agree.
+        restart_factor: As in `coin_betting`.
+
+    Examples:
+        >>> run = ol.play(ol.leashed(), lambda t, w: 1e-9 * (w - 300.0), start=0.0, steps=2000)
+        >>> print(f"{run.params:.0f}")
+        300
+    """
+    named_blocks(granularity, "granularity")
+    bettor = coin_betting(initial_wealth=initial_wealth, alpha=alpha, restart_factor=restart_factor)
+    magnitude = leash(bettor, k=k, p=p, initial_hint=initial_hint)
+    if granularity == "coordinate":
+        check_optional("norm", norm, above=1, at_most=2)
+        return magnitude
+    return dimension_free(magnitude, unit_ball(norm=norm, granularity=granularity))
+
+
+@without_a_rate
+def bounded(
+    projection: Callable[[Any], Any],
+    *,
+    adapt_to_curvature: bool = False,
+    initial_wealth: ArrayLike = 1.0,
+    alpha: ArrayLike = 1.0,
+    initial_hint: ArrayLike | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """For a known convex domain and an unknown bound on the gradients.
+
+        remove_hints(constrain(dimension_free(coin_betting(), unit_ball()), projection))
+
+    Its regret against a point of the domain at distance r is about G (r sqrt(T) + D), up to
+    logarithms, where D is the furthest that it strays from the start.
+
+    Args:
+        projection: As in `constrain`.
+        adapt_to_curvature: Use `remove_hints(centred_betting(projection))` instead. On strongly
+            convex losses the regret is then polylogarithmic in T, with no word of the curvature.
+        initial_wealth: As in `coin_betting`.
+        alpha: As in `coin_betting`.
+        initial_hint: As in `remove_hints`.
+
+    Examples:
+        >>> tx = ol.bounded(optax.projections.projection_simplex)
+        >>> costs = jnp.tile(jnp.array([3.0, 1.0, 2.0]), (200, 1))
+        >>> print(ol.play(tx, costs, start=jnp.ones(3) / 3).iterates[-1].round(1))
+        [0. 1. 0.]
+    """
+    if adapt_to_curvature:
+        inner = centred_betting(projection, initial_wealth=initial_wealth, alpha=alpha)
+    else:
+        bettor = coin_betting(initial_wealth=initial_wealth, alpha=alpha)
+        inner = constrain(dimension_free(bettor, unit_ball()), projection)
+    # Truncation goes outermost, or its price would grow with the unprojected point.
+    return remove_hints(inner, initial_hint=initial_hint)

@@ -1,0 +1,120 @@
+"""The ready-made optimizers are stacks of public parts, and a user's part is as good as ours."""
+
+import re
+import textwrap
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import optax_leashed as ol
+from tests import own_parts as own
+from tests.contract.subjects import STEPS, box, gradients, start
+
+GRADS = gradients() | {"w": gradients()["w"].at[5].set(jnp.nan).at[20].multiply(1e3)}
+FACTS = {"steps": STEPS, "max_gradient": 3.0, "first_gradient": 1.0, "max_distance": 5.0}
+
+
+def cocob(outer=lambda tx: tx, inner=lambda tx: tx, k=1e6, total_steps=None, **options):
+    leashed = ol.leash(inner(ol.earned_betting(k=k, **options)), k=k, steady=True)
+    return ol.online_to_batch(
+        outer(leashed), power=1.0, interpolation=0.85, total_steps=total_steps
+    )
+
+
+def shown(factory):
+    """The stack in its docstring."""
+    (code,) = re.findall(r"\n\n {4,}([a-z_]+\(.*\))\n\n", factory.__doc__)
+    return eval(textwrap.dedent(code), vars(ol) | {"projection": box})
+
+
+def outcome(tx):
+    run = ol.play(tx, GRADS, start=start())
+    return run.iterates, ol.eval_params(run.state, run.params)
+
+
+def bounds(tx):
+    state = ol.play(ol.track_regret(tx), GRADS, start=start()).state
+    found = *ol.certificate(state, radius=2.0), ol.regret_bound(tx, 2.0, **FACTS)
+    assert np.all(np.isfinite(found))
+    return found
+
+
+OPTIONS = {"k": 0.3, "alpha": 20.0, "initial_wealth": 0.1, "total_steps": STEPS}
+PROVEN = {
+    "leashed": (ol.leashed(), shown(ol.leashed)),
+    "bounded": (ol.bounded(box), shown(ol.bounded)),
+    "curvature": (
+        ol.bounded(box, adapt_to_curvature=True),
+        ol.remove_hints(ol.centred_betting(box)),
+    ),
+    "leashed_cocob": (ol.leashed_cocob(), shown(ol.leashed_cocob)),
+    "leashed_cocob, options": (ol.leashed_cocob(**OPTIONS), cocob(**OPTIONS)),
+}
+HEURISTIC = {
+    "leashed_adam": (ol.leashed_adam(), shown(ol.leashed_adam)),
+    "leashed_adam, options": (
+        ol.leashed_adam(b1=0.8, b2=0.9, weight_decay=0.1),
+        ol.tune_scale(ol.adam_direction(b2=0.9, weight_decay=0.1), interpolation=0.8, stride=1.0),
+    ),
+    "leashed_cocob, decay": (
+        ol.leashed_cocob(weight_decay=0.1),
+        cocob(lambda tx: ol.with_weight_decay(tx, 0.1)),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", PROVEN | HEURISTIC)
+def test_public_parts_give_equal_iterates_and_bounds(name):
+    ours, rebuilt = (PROVEN | HEURISTIC)[name]
+    chex.assert_trees_all_equal(outcome(ours), outcome(rebuilt))
+    if name in PROVEN:
+        assert bounds(ours) == bounds(rebuilt)
+
+
+WITH_A_GAP = {
+    "around leashed": lambda wrap: wrap(ol.leashed()),
+    "in leashed": lambda wrap: ol.dimension_free(ol.leash(wrap(ol.coin_betting())), ol.unit_ball()),
+    "around curvature": lambda wrap: wrap(ol.bounded(box, adapt_to_curvature=True)),
+    "around tanh": lambda wrap: wrap(wrap(ol.leash(ol.tanh_betting(), lean=True))),
+    "around the steady leash": lambda wrap: cocob(outer=wrap),
+    "around the earned bettors": lambda wrap: cocob(inner=wrap),
+}
+
+
+@pytest.mark.parametrize("name", WITH_A_GAP)
+def test_a_reduction_that_changes_nothing_leaves_iterates_and_bounds_as_they_were(name):
+    plain, wrapped = (WITH_A_GAP[name](wrap) for wrap in (lambda tx: tx, own.idle))
+    chex.assert_trees_all_close(outcome(plain), outcome(wrapped), rtol=1e-4, atol=1e-5)
+    np.testing.assert_allclose(bounds(plain), bounds(wrapped), rtol=1e-4)
+
+
+def test_exact_figures_pass_a_theorem_that_adds_a_price_only_if_it_vouches_for_them():
+    def priced(**options):
+        return own.idle(plain, lambda facts, r, inner: inner(facts, r, **options) + r)
+
+    plain = ol.leashed()
+    tight, vouched, unvouched = (bounds(tx)[1] for tx in (plain, priced(unbroken=True), priced()))
+    assert vouched == pytest.approx(tight + 2)
+    assert unvouched > vouched
+
+
+def test_a_steady_leash_promises_nothing_for_a_bettor_whose_hints_it_cannot_limit():
+    for inner in (ol.coin_betting(), own.restarted(ol.tanh_betting(), 10)):
+        state = ol.play(ol.track_regret(ol.leash(inner, steady=True)), GRADS).state
+        assert ol.certificate(state, radius=1.0).bound == jnp.inf
+
+
+def test_eval_params_finds_a_users_average():
+    def result(average):
+        frozen = optax.masked(optax.set_to_zero(), {"w": False, "b": True})
+        tx = optax.chain(optax.masked(average(ol.leashed()), {"w": True, "b": False}), frozen)
+        first = {"w": start()["w"], "b": jnp.ones(2)}
+        run = ol.play(tx, {"w": GRADS["w"], "b": jnp.ones((len(GRADS["w"]), 2))}, start=first)
+        assert jnp.abs(ol.eval_params(run.state, run.params)["w"] - run.params["w"]).max() > 0.1
+        return jax.jit(ol.eval_params)(run.state, run.params)
+
+    chex.assert_trees_all_close(result(own.averaged), result(ol.with_averaging), atol=1e-4)
