@@ -1,6 +1,6 @@
 """Tanh bettors that earn their wealth. docs/leashed-cocob.md has the proof."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from optax_leashed._numerics.compiler import after, leafwise, leafwise_apart, le
 from optax_leashed._numerics.rounding import dither, dithered_add
 from optax_leashed._numerics.scalars import capped, like, or_else, over, ratio
 from optax_leashed._numerics.trees import Tree, broadcast, counter, widest_dtype
-from optax_leashed._protocol import Facts, Feedback, Ground, reduction
+from optax_leashed._protocol import Facts, Feedback, Ground, first_given, reduction
 from optax_leashed._protocol.feedback import norms_by_leaf
 
 INITIAL_WEALTH, ALPHA, K = 1e-3, 300.0, 1e6
@@ -40,11 +40,11 @@ class EarnedState(NamedTuple):
     norms: Tree  # A / h; negated while the bettor has been idle since the last review
     wealth: jax.Array  # epsilon, which all bettors are paid
     rounds: jax.Array  # N, what `norms` would be if every coin were 1
-    limit: jax.Array  # an index into `LIMITS`
     scale: jax.Array  # about the sum of the hints: a unit for sums over all bettors
     alpha: jax.Array  # as it was when the point was played
+    limit: jax.Array  # an index into `LIMITS`
     steps: jax.Array
-    books: Books | None  # None unless tracked
+    books: Books | None = None  # None unless tracked
 
     def sizes(self) -> Tree:
         return jax.tree.map(jnp.abs, self.norms)
@@ -210,12 +210,10 @@ def earned_betting(
         schedule = check_optional("schedule", schedule, at_least=0, at_most=1)
 
     def init(params: Tree) -> EarnedState:
-        dtype = widest_dtype(params)
-        hint, winnings, drift, norms = (COORDINATES.zeros(params) for _ in range(4))
-        wealth, rounds, scale, timid = (jnp.array(x, dtype) for x in (initial_wealth, 0, 0, alpha))
-        return EarnedState(
-            hint, winnings, drift, norms, wealth, rounds, counter(), scale, timid, counter(), None
-        )
+        trees = (COORDINATES.zeros(params) for _ in range(4))
+        numbers = (jnp.array(x, widest_dtype(params)) for x in (initial_wealth, 0, 0, alpha))
+        fields: Any = *trees, *numbers, counter(), counter()
+        return EarnedState(*fields)
 
     def next_round(
         state: EarnedState, bets: Tree, ground: Ground, feedback: Feedback
@@ -223,10 +221,8 @@ def earned_betting(
         steps, norms = optax.safe_increment(state.steps), norms_by_leaf(feedback)
         t, least = like(steps, state.wealth), like(initial_wealth, state.wealth)
         pace = schedule(state.steps) if callable(schedule) else schedule
-        pace, radius = (
-            jnp.clip(like(1 if pace is None else pace, t), 0, 1),
-            like(k, t) * jnp.sqrt(t),
-        )
+        pace = jnp.clip(like(1 if pace is None else pace, t), 0, 1)
+        radius = like(k, t) * jnp.sqrt(t)
         entries = jnp.where(norms > 0, LEAVES.size(bets, feedback.axes), 0).sum()
         old = jnp.where(state.steps == 0, first_wealth(least, radius, entries), state.wealth)
         wealth, limit, hints = next_wealth(
@@ -256,10 +252,8 @@ def earned_betting(
         ground = feedback.ground or Ground(*unknown)
         now, new = next_round(state, bets, ground, feedback)
         next_hint = broadcast(feedback.next_hint, bets)
-        if feedback.hint is None:
-            hint = jax.tree.map(or_else, state.hint, next_hint)
-        else:
-            hint = broadcast(feedback.hint, bets)
+        last = jax.tree.map(or_else, state.hint, next_hint)
+        hint = broadcast(first_given(feedback.hint, last), bets)
         next_hint = jax.tree.map(lambda h, n: capped(jnp.maximum(h, n)), hint, next_hint)
         may_hold = _may_hold(state.winnings, radius=now.radius)
         given = grads, feedback.size, hint, next_hint, bets, may_hold, ground.is_beyond

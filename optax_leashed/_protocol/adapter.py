@@ -124,7 +124,7 @@ def transformation(part: Part) -> Learner:
         )
         try:
             increment, inner = _fine_step(part, state.inner, feedback)
-        except (AttributeError, TypeError, ValueError) as error:
+        except (AttributeError, TypeError) as error:
             # To check every step would trace `init` each time.
             if trees.same_layout(jax.eval_shape(init, model), state):
                 raise

@@ -41,7 +41,7 @@ def _bound_in(blocks: Blocks, part: Part, name: str) -> Bound | str:
 def _inherited(parts: Sequence[Part]) -> dict[str, Any]:
     traits = {name: value for part in reversed(parts) for name, value in part.traits.items()}
     # The first hint is that of the part which takes ours.
-    leader = next((part for part in (*(p for p in parts if p.needs_hints), *parts)), None)
+    leader = next(iter(sorted(parts, key=lambda part: not part.needs_hints)), None)
     return traits | {"initial_hint": leader and leader.traits.get("initial_hint")}
 
 
@@ -122,7 +122,8 @@ def reduction(
             raise ValueError(
                 f"Give `initial_hint` to the reduction that makes the hints, not to `{part.name}`."
             )
-    known = {k: v for k, v in {**_inherited(parts), **(traits or {})}.items() if v is not None}
+    declared = {**_inherited(parts), **(traits or {})}
+    known = {key: value for key, value in declared.items() if not (value is None or value is False)}
 
     def checked_init(params: Tree) -> Any:
         state = init(params)

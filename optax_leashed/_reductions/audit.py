@@ -1,13 +1,14 @@
 """Whether a tracked run of `online_to_batch` went as its theorem says."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from optax_leashed._numerics.blocks import GLOBAL
-from optax_leashed._numerics.scalars import like
+from optax_leashed._numerics.blocks import GLOBAL, totals
+from optax_leashed._numerics.scalars import finite, like
 from optax_leashed._numerics.trees import Tree, count_if, counter, finite_part
 from optax_leashed._protocol import Feedback
 
@@ -28,55 +29,42 @@ class Audit(NamedTuple):
         return cls(*trees, GLOBAL.zeros(params), interpolation, counter())
 
     def has_strayed(self, feedback: Feedback) -> jax.Array:
-        def is_beyond(param: jax.Array, expected: jax.Array, leeway: jax.Array) -> jax.Array:
-            return like(jnp.abs(param - expected) > leeway, param)
-
-        trees = finite_part(feedback.params), self.expected_params, self.leeway
-        return GLOBAL.sum(jax.tree.map(is_beyond, *trees), feedback.axes) > 0
+        trees = feedback.params, self.expected_params, self.leeway
+        return totals(_is_off, *trees, axes=feedback.axes)[0] > 0
 
     def expecting(self, updates: Tree, average: Tree, feedback: Feedback) -> "Audit":
         """In half precision only the update is rounded: the state keeps the params' lost digits."""
-
-        def leeway(
-            expected: jax.Array, mean: jax.Array, update: jax.Array, dtype: jnp.dtype
-        ) -> jax.Array:
-            real, size = jnp.finfo(dtype), jnp.abs(expected) + jnp.abs(mean)
-            wide = float(jnp.finfo(expected.dtype).eps) * size
-            return 4 * (wide + float(real.eps) * (jnp.abs(update) + float(real.tiny)))
-
         expected = finite_part(optax.tree.add(feedback.params, updates))
-        trees = expected, average, updates, feedback.param_dtypes
-        return self._replace(expected_params=expected, leeway=jax.tree.map(leeway, *trees))
+        leeway = jax.tree.map(_leeway, feedback.param_dtypes, expected, average, updates)
+        return self._replace(expected_params=expected, leeway=leeway)
 
-    def slipped(
-        self,
-        grads: Tree,
-        point: Tree,
-        means: tuple[Tree, Tree],
-        share: jax.Array,
-        feedback: Feedback,
-    ) -> "Audit":
-        """The regret must be counted at the point that the average really moved towards.
-
-        Rounding takes that away from the inner part's `point`. The gradient is also taken a little
-        off the line on which the theorem has it.
-        """
-
-        def slip(
-            grad: jax.Array,
-            point: jax.Array,
-            start: jax.Array,
-            old: jax.Array,
-            new: jax.Array,
-            dtype: jnp.dtype,
-        ) -> jax.Array:
-            gap = (old - start) + (new - old) / like(share, old) - point
-            doubt = float(jnp.finfo(dtype).eps) + _STALL * float(jnp.finfo(new.dtype).eps)
-            return grad * gap + doubt * jnp.abs(grad * new)
-
-        slips = jax.tree.map(slip, grads, point, self.start, *means, feedback.param_dtypes)
+    def slipped(self, share: jax.Array, feedback: Feedback, *trees: Tree) -> "Audit":
+        """`trees` are the gradient, the inner part's point, and the average before and after."""
+        slips = jax.tree.map(partial(_slip, share), feedback.param_dtypes, self.start, *trees)
         return self._replace(slip=self.slip + GLOBAL.sum(slips, feedback.axes))
 
     def lapsed(self, has_lapsed: jax.Array, interpolation: jax.Array) -> "Audit":
         has_lapsed |= interpolation != self.interpolation
         return self._replace(lapses=count_if(has_lapsed, self.lapses))
+
+
+def _is_off(param: jax.Array, expected: jax.Array, leeway: jax.Array) -> tuple[jax.Array]:
+    return (like(jnp.abs(finite(param) - expected) > leeway, param),)
+
+
+def _leeway(dtype: Any, expected: jax.Array, mean: jax.Array, update: jax.Array) -> jax.Array:
+    real, size = jnp.finfo(dtype), jnp.abs(expected) + jnp.abs(mean)
+    wide = float(jnp.finfo(expected.dtype).eps) * size
+    return 4 * (wide + float(real.eps) * (jnp.abs(update) + float(real.tiny)))
+
+
+def _slip(share: jax.Array, dtype: Any, *leaves: jax.Array) -> jax.Array:
+    """The regret must be counted at the point that the average really moved towards.
+
+    Rounding takes that away from the inner part's point. The gradient is also taken a little off
+    the line on which the theorem has it.
+    """
+    start, grad, point, old, new = leaves
+    gap = (old - start) + (new - old) / like(share, old) - point
+    doubt = float(jnp.finfo(dtype).eps) + _STALL * float(jnp.finfo(new.dtype).eps)
+    return grad * gap + doubt * jnp.abs(grad * new)

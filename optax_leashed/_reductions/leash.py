@@ -49,7 +49,7 @@ class LeashState(NamedTuple):
     def diagnostics(self) -> dict[str, jax.Array]:
         return hints.hint_diagnostics(self) | _tautness(self, 1.0, largest_entry(self.radii()))
 
-    def after(self, feedback: Feedback, last: Tree, _: Tree, k: Any, p: Any) -> "LeashState":
+    def lengthened(self, feedback: Feedback, last: Tree, k: Any, p: Any) -> "LeashState":
         new = hints.counted(self, feedback, last)
         sizes = feedback.size, self.largest_gradient, new.largest_gradient
         length, carry = _lengthened(self.length, self.length_carry, *sizes)
@@ -78,7 +78,7 @@ class LeanLeashState(NamedTuple):
         # A point that is held back dips under the radius now and then, as that grows.
         return {"hint": largest_entry(self.hints())} | _tautness(self, 0.95, self.radius)
 
-    def after(self, feedback: Feedback, _: Tree, hint: Tree, k: Any, p: Any) -> "LeanLeashState":
+    def ticked(self, feedback: Feedback, hint: Tree, k: Any, p: Any) -> "LeanLeashState":
         steps = optax.safe_increment(self.steps)
         radius = like(k, self.radius) * power(like(steps, self.radius), p)
         hint = None if _keeps_hints(self.inner) else hint
@@ -215,13 +215,15 @@ def leash(
     def step(state: Any, feedback: Feedback, *limits: Tree) -> tuple[Tree, Any]:
         last, least = limits or (hints.last_hints(state.hints(), initial_hint), None)
         given = hints.truncated(feedback, last, least, clips=lean)
-        surrogate = _lean_surrogate if lean else _surrogate
-        grads = surrogate(given.grads, state.inner.point(), state.radii())
-        size = given.size if lean else jax.tree.map(jnp.abs, grads)
-        _, inner = part.step(
-            state.inner, given.but(grads=grads, size=size, leaf_norms=given.leaf_norms)
-        )
-        new = state.after(feedback, last, given.next_hint, k, p)._replace(inner=inner)
+        trees = given.grads, state.inner.point(), state.radii()
+        if lean:
+            grads, size = _lean_surrogate(*trees), given.size
+            new = state.ticked(feedback, given.next_hint, k, p)
+        else:
+            grads = _surrogate(*trees)
+            size, new = jax.tree.map(jnp.abs, grads), state.lengthened(feedback, last, k, p)
+        surrogate = given.but(grads=grads, size=size, leaf_norms=given.leaf_norms)
+        new = new._replace(inner=part.step(state.inner, surrogate)[1])
         return optax.tree.sub(new.point(), state.point()), new
 
     def steady_step(state: SteadyState, feedback: Feedback) -> tuple[Tree, SteadyState]:

@@ -176,7 +176,7 @@ def online_to_batch(
             start = optax.tree.sub(iterate, state.point())
             audit = audit._replace(start=optax.tree.where(is_first, start, audit.start))
             means = optax.tree.where(is_first, average, state.average), average
-            audit = audit.slipped(given.grads, state.point(), means, share, feedback)
+            audit = audit.slipped(share, feedback, given.grads, state.point(), *means)
             audit = audit.expecting(updates, average, feedback)
             audit = audit.lapsed(is_too_heavy(feedback, weight) | has_strayed, b)
         iterate = None if state.iterate is None else optax.tree.add(iterate, increment)
