@@ -33,7 +33,7 @@ OPTIMIZERS = {
 
 
 def _size(tree: Any) -> int:
-    return sum(leaf.nbytes for leaf in jax.tree.leaves(tree))
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
 class Runner:
@@ -47,12 +47,15 @@ class Runner:
         batched = jax.vmap if case.is_batched else lambda function: function
         # Copied leaf by leaf, since some peers' states share buffers and could not be donated.
         self.carry = jax.tree.map(jnp.copy, (params, batched(tx.init)(params)))
+        half_params = jax.eval_shape(lambda: optax.tree.cast(params, jnp.bfloat16))
+        half_state = jax.eval_shape(batched(tx.init), half_params)
         began = time.perf_counter()
         jitted = jax.jit(batched(step), donate_argnums=(0, 1))
         self.step = jitted.lower(*self.carry, self.inputs[0]).compile()
         self.facts = {
             "compile": time.perf_counter() - began,
             "state": _size(self.carry[1]) / _size(params),
+            "half_state": _size(half_state) / _size(half_params),
             "temporary": self.step.memory_analysis().temp_size_in_bytes / _size(params),
             "param_bytes": _size(params),
         }

@@ -65,6 +65,7 @@ LARGE = "10 leaves of 1e6"
 TREE = "GPT-2's tree: 12 layers, 148 leaves, 1e7 params"
 SEEDS = "1,024 seeds of 2,410 params"
 WHOLE = "Whole step of the larger transformer"
+SMALL = "Whole step of an MLP, 2.9e6 params, batch 128"
 HUGE = "100 leaves of 1e6"
 
 CASES = {
@@ -72,7 +73,7 @@ CASES = {
     TREE: update_only(_gpt2_shapes(256, 12, 2048, 256)),
     SEEDS: update_only([(64, 32), (32,), (32, 10), (10,)], seeds=1024),
     WHOLE: Case(_transformer_step, rounds=75),  # the optimizers differ by a few percent
-    "Whole step of an MLP, 2.9e6 params, batch 128": Case(_mlp_step),
+    SMALL: Case(_mlp_step),
     "100 leaves of 1e4": update_only([(100, 100)] * 100),
     HUGE: update_only(
         [(1000, 1000)] * 100, at_once=1, without=("COCOB", "leashed, leaf", "leashed, coordinate")

@@ -1,7 +1,7 @@
 """The tables of `benchmarks.speed`."""
 
 from benchmarks.report import publish, software, table
-from benchmarks.speed_cases import HUGE, LARGE, SEEDS, TREE, WHOLE
+from benchmarks.speed_cases import HUGE, LARGE, SEEDS, SMALL, TREE, WHOLE
 
 # By optimizer, and then by the name of the figure.
 Facts = dict[str, dict[str, float]]
@@ -25,6 +25,7 @@ def summary(saved: dict[str, Facts]) -> str:
     names = ["leashed_cocob", "leashed_adam", "leashed", "Prodigy", "COCOB"]
     titles = {
         WHOLE: "a whole training step of a transformer",
+        SMALL: "a whole training step of a small MLP",
         TREE: "the update alone, on GPT-2's tree of 1e7 params",
         SEEDS: "the update alone, for 1,024 seeds under `vmap`",
     }
@@ -36,6 +37,7 @@ def summary(saved: dict[str, Facts]) -> str:
 
     rows.insert(1, ["compiling that step", *over_adams("compile")])
     rows.append(["state", *over_adams("state")])
+    rows.append(["state, on params in bfloat16", *over_adams("half_state")])
     return table(["over Adam's", *names], rows)
 
 
