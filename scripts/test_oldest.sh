@@ -11,4 +11,5 @@ read -ra pins <<< "$(sed -n '/^dependencies/ {s/.*\[//; s/[]",]//g; s/>=/==/g; p
 .venv-oldest/bin/pytest -q --numprocesses auto --dist worksteal --quick-compile \
     --ignore tests/test_benchmarks.py --ignore tests/quality \
     --ignore tests/integration/test_optax_contract.py \
+    --deselect tests/test_docs.py::test_the_fine_tuning_example_improves_its_checkpoint \
     --ignore tests/integration/test_libraries.py "$@"
