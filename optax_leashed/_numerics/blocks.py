@@ -87,7 +87,7 @@ class Blocks:
     def _add_up(self, sums: list[jax.Array], tree: Tree, axes: Axes) -> jax.Array:
         if not sums:
             return self.zeros(tree)
-        stacked = joined(_own_shares(sums, tree, axes))
+        stacked = _own_shares(sums, axes)
         total = stacked if self.granularity == "leaf" else stacked.sum()
         return settled(jax.lax.psum(total, axes) if axes else total)
 
@@ -138,10 +138,9 @@ class Blocks:
         return peak * power(total, 1 / like(index, total)) + 0 * total
 
 
-def _own_shares(sums: Sequence[jax.Array], tree: Tree, axes: Axes) -> list[jax.Array]:
+def _own_shares(sums: Sequence[jax.Array], axes: Axes) -> jax.Array:
     """Of each leaf's sum, this device's share: others may hold the same piece of that leaf."""
-    leaves = jax.tree.leaves(tree) if axes else []
-    return [x / copies(leaf, axes) for x, leaf in zip(sums, leaves, strict=False)] or list(sums)
+    return joined([each / copies(each, axes) for each in sums] if axes else sums)
 
 
 def totals(
@@ -153,7 +152,7 @@ def totals(
     """
     trees = bundled(*trees)
     sums, peaks = zip(*partial_sums(rule, trees, scalars, has_peak, bool(axes)), strict=True)
-    total = joined(_own_shares(sums, trees[0], axes)).sum(0)
+    total = _own_shares(sums, axes).sum(0)
     found = list(jax.lax.psum(total, axes) if axes else total)
     if not has_peak:
         return found
