@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import stablehlo
+from jax.flatten_util import ravel_pytree
 
 import optax_leashed as ol
 
@@ -30,8 +31,8 @@ def test_a_tiny_first_gradient_leaves_the_run_finite_and_learning(tx, size):
     def train(first):
         gradient = lambda t, w: jnp.where(t == 0, first, w - 3)  # noqa: E731
         run = ol.play(tx, gradient, start=jnp.ones(2), steps=6)
-        return run.params, jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(run.state)])
+        return run.params, ravel_pytree(run.state)[0]
 
-    params, are_finite = interpreted(train, np.float32([size, 0]))
-    assert are_finite.all() and np.all(params >= 1)
+    params, state = interpreted(train, np.float32([size, 0]))
+    assert np.isfinite(state).all() and np.all(params >= 1)
     assert size > 1e-38 or np.all(params > 1.1)
