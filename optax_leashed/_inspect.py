@@ -45,6 +45,6 @@ def diagnostics(state: Any) -> dict[str, jax.Array]:
     """
     outer = only(learner_states(state), OPTIMIZERS)
     found = {"skipped_steps": _all_skips(outer)}
-    if hasattr(outer.inner, "point") and (point := outer.inner.point()) is not None:
+    if (point := outer.inner.point()) is not None:
         found["distance"] = GLOBAL.norm(point)
     return found | report(outer)

@@ -36,13 +36,9 @@ def _terms(*leaves: jax.Array, unit: jax.Array, believed: jax.Array) -> tuple[ja
     ground = believed * jnp.abs(param - mean) + float(jnp.finfo(mean.dtype).eps) * jnp.abs(mean)
     ground, size = jnp.minimum(_BELIEVED_SIZE * jnp.abs(param), ground), jnp.abs(bet)
     share = -(jnp.where(ground < size, -ground, -1) / jnp.where(ground < size, size, 1))
-    weight = hint * unit * share
-    return (
-        weight * share * winnings,
-        weight * jnp.abs(drift),
-        weight * root(jnp.abs(norms)),
-        hint * unit,
-    )
+    hint = jnp.minimum(hint * unit, 2.0**40)  # the unit may lag behind a hint that was given
+    weight = hint * share
+    return weight * share * winnings, weight * jnp.abs(drift), weight * root(jnp.abs(norms)), hint
 
 
 def first_wealth(least: jax.Array, most: jax.Array, entries: jax.Array) -> jax.Array:

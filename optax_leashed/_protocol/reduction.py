@@ -127,7 +127,7 @@ def reduction(
 
     def checked_init(params: Tree) -> Any:
         state = init(params)
-        if not (known.get("lacks_point") or callable(getattr(state, "point", None))):
+        if not callable(getattr(state, "point", None)):
             raise TypeError(f"The state of `{name}` needs a method `point()`. See `Part`.")
         return state
 

@@ -28,6 +28,9 @@ class AdamState(NamedTuple):
     swing: jax.Array  # near 1 while each turns back on the last
     steps: jax.Array  # since the first gradient that was not 0
 
+    def point(self) -> None:
+        """It has only directions."""
+
 
 @leafwise
 def _rescaled(scale: jax.Array, grad: jax.Array, *, weight: jax.Array) -> jax.Array:

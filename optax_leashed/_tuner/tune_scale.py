@@ -36,6 +36,9 @@ class TunedState(NamedTuple):
     steps: jax.Array
     base: Any
 
+    def point(self) -> None:
+        """It keeps no copy of the start."""
+
     def average_params(self) -> Tree:
         return self.average
 

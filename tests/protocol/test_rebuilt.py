@@ -118,3 +118,22 @@ def test_eval_params_finds_a_users_average():
         return jax.jit(ol.eval_params)(run.state, run.params)
 
     chex.assert_trees_all_close(result(own.averaged), result(ol.with_averaging), atol=1e-4)
+
+
+def test_a_reduction_around_a_tracked_average_keeps_its_certificate():
+    tx = ol.track_regret(ol.leashed_cocob())
+    plain, wrapped = (ol.play(each, GRADS, start=start()).state for each in (tx, own.idle(tx)))
+    found = (ol.certificate(state, radius=2.0) for state in (plain, wrapped))
+    np.testing.assert_allclose(*found, rtol=1e-3)
+
+
+def test_a_direction_has_no_distance_to_report():
+    state = ol.with_averaging(ol.adam_direction()).init(start())
+    assert ol.diagnostics(state).keys() == {"skipped_steps"}
+
+
+def test_earned_bettors_stay_finite_under_hints_far_above_their_first_gradient():
+    grads = jnp.array([-1e-30] + [-1e20] * 200)
+    run = ol.play(ol.earned_betting(), grads, next_hints=1e20)
+    chex.assert_tree_all_finite(run.state)
+    assert run.params > 1e3
