@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_leashed._numerics.blocks import totals
+from optax_leashed._numerics.compiler import quotient
 from optax_leashed._numerics.devices import Axes
 from optax_leashed._numerics.scalars import like, ratio, root
 from optax_leashed._numerics.trees import Tree
@@ -35,7 +36,7 @@ def _terms(*leaves: jax.Array, unit: jax.Array, believed: jax.Array) -> tuple[ja
     # A bettor whose param is frozen or clamped would win for ever.
     ground = believed * jnp.abs(param - mean) + float(jnp.finfo(mean.dtype).eps) * jnp.abs(mean)
     ground, size = jnp.minimum(_BELIEVED_SIZE * jnp.abs(param), ground), jnp.abs(bet)
-    share = -(jnp.where(ground < size, -ground, -1) / jnp.where(ground < size, size, 1))
+    share = quotient(jnp.where(ground < size, ground, 1), jnp.where(ground < size, size, 1))
     hint = jnp.minimum(hint * unit, 2.0**40)  # the unit may lag behind a hint that was given
     weight = hint * share
     return weight * share * winnings, weight * jnp.abs(drift), weight * root(jnp.abs(norms)), hint

@@ -57,6 +57,11 @@ def after(tree: Tree, reads: Tree) -> Tree:
     return jax.tree.map(lambda leaf, read: leaf + 0 * read, tree, reads)
 
 
+def quotient(top: jax.Array, bottom: jax.Array) -> jax.Array:
+    """XLA would store a division that one kernel reads twice. The negations give it one reader."""
+    return -(-top / bottom)
+
+
 def _call(rule: Rule, leaves: Sequence[jax.Array], scalars: Any, copy: int | None = None) -> Any:
     """Under each number `copy`, XLA takes the leaves for other arrays, and so shares no work."""
 
@@ -114,8 +119,7 @@ def leafwise_stored(rule: Rule) -> Rule:
         value, one = _call(rule, leaves, scalars), jnp.where(leaves[0] > jnp.inf, 2, 1)
         if value.dtype == bool:
             return jax.lax.div(value.astype(jnp.uint8), one.astype(jnp.uint8)) > 0
-        # The negations give the division one reader, so it stays in a kernel that alone needs it.
-        return -(-value / one)
+        return quotient(value, one)
 
     return _lifted(on_leaf)
 

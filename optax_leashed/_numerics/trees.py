@@ -85,6 +85,7 @@ def numbers_only(tree: Tree) -> Tree:
 
 def finite_part(tree: Tree) -> Tree:
     """A copy with 0 for each entry that is not finite."""
+    # Not by `finite`: XLA would store what this then shared with the rules that call that.
     return jax.tree.map(lambda leaf: jnp.where(jnp.abs(leaf) < jnp.inf, leaf, 0), tree)
 
 
