@@ -16,7 +16,7 @@ from optax_leashed._numerics.compiler import after, leafwise, leafwise_apart, le
 from optax_leashed._numerics.rounding import dither, dithered_add
 from optax_leashed._numerics.scalars import capped, like, or_else, over, ratio
 from optax_leashed._numerics.trees import Tree, broadcast, counter, widest_dtype
-from optax_leashed._protocol import Facts, Feedback, Ground, first_given, reduction
+from optax_leashed._protocol import Facts, Feedback, Ground, reduction
 from optax_leashed._protocol.feedback import norms_by_leaf
 
 INITIAL_WEALTH, ALPHA, K = 1e-3, 300.0, 1e6
@@ -144,6 +144,11 @@ def _steered(*leaves: jax.Array, now: _Round) -> jax.Array:
     return jnp.clip(moved, -most, most) * jnp.where(is_beyond, 0.5, 1)
 
 
+def _all_covered(bets: Tree) -> Ground:
+    """With nothing known of the params, each bet counts as covered."""
+    return Ground(bets, broadcast(0, bets), jnp.ones(()), jax.tree.broadcast(False, bets))
+
+
 def most_falls(steps: jax.Array) -> jax.Array:
     """How often the hints may be lowered."""
     return 2 * jnp.log2(1 + steps)
@@ -247,13 +252,13 @@ def earned_betting(
 
     def step(state: EarnedState, feedback: Feedback) -> tuple[Tree, EarnedState]:
         bets, grads = state.point(), feedback.grads
-        # With nothing known of the params, each bet counts as covered.
-        unknown = bets, broadcast(0, bets), jnp.ones(()), jax.tree.broadcast(False, bets)
-        ground = feedback.ground or Ground(*unknown)
+        ground = feedback.ground or _all_covered(bets)
         now, new = next_round(state, bets, ground, feedback)
         next_hint = broadcast(feedback.next_hint, bets)
-        last = jax.tree.map(or_else, state.hint, next_hint)
-        hint = broadcast(first_given(feedback.hint, last), bets)
+        if feedback.hint is None:
+            hint = jax.tree.map(or_else, state.hint, next_hint)
+        else:
+            hint = broadcast(feedback.hint, bets)
         next_hint = jax.tree.map(lambda h, n: capped(jnp.maximum(h, n)), hint, next_hint)
         may_hold = _may_hold(state.winnings, radius=now.radius)
         given = grads, feedback.size, hint, next_hint, bets, may_hold, ground.is_beyond

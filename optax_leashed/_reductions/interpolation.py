@@ -56,11 +56,8 @@ def averaged(
     state: Any, feedback: Feedback, b: jax.Array, share: jax.Array, total_steps: ArrayLike | None
 ) -> Averaged:
     """The params lie 1 - b + b c of the way from x_{t-1} to z_t, and x_t lies c of the way."""
-    params, allowance, rate = (
-        required_params(feedback),
-        state.allowance,
-        share / (1 - b + b * share),
-    )
+    params, allowance = required_params(feedback), state.allowance
+    rate = share / (1 - b + b * share)
     found, extent = totals(_gap, params, state.average, axes=feedback.axes, has_peak=True)
     # Momentum would carry a move that is not ours much further, so x closes that gap.
     foreign = 1 - root(ratio(allowance, jnp.where(found > allowance, found, 0), 1.0))
@@ -72,12 +69,11 @@ def averaged(
     spare = (1 - rate) * jnp.where(allowance > found, allowance - found, 0)
     if total_steps is None:
         return Averaged(average, lead, extent, spare, jnp.array(False), jnp.array(False), None)
-    over = (
-        optax.safe_increment(state.steps) + feedback.skipped_steps - like(total_steps, state.steps)
-    )
-    is_due, is_late = over >= 0, (over >= 0) & (state.late_steps > 0)
+    calls = optax.safe_increment(state.steps) + feedback.skipped_steps
+    overdue = calls - like(total_steps, state.steps)
+    is_due, is_late = overdue >= 0, (overdue >= 0) & (state.late_steps > 0)
     # Step `total_steps` lands even if it is skipped.
-    lands = jnp.where(feedback.is_skipped, (over == 0) & (state.steps > 0), is_due & ~is_late)
+    lands = jnp.where(feedback.is_skipped, (overdue == 0) & (state.steps > 0), is_due & ~is_late)
     return Averaged(average, lead, extent, spare, is_due, is_late, lands)
 
 

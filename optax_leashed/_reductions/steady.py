@@ -35,9 +35,8 @@ class SteadyState(NamedTuple):
 
 @leafwise
 def _hints(hint: jax.Array, floor: jax.Array, *, fall: Any, rise: Any) -> tuple[jax.Array, ...]:
-    return fall * hint, jnp.maximum(
-        floor, rise * hint
-    )  # a bettor is scale-free: a fall moves no bet
+    """A bettor is scale-free, so hints that fall move no bet."""
+    return fall * hint, jnp.maximum(floor, rise * hint)
 
 
 def steadied(state: SteadyState, feedback: Feedback) -> tuple[Feedback, Tree, Tree, SteadyState]:
