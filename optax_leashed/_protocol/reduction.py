@@ -58,7 +58,7 @@ def reduction(
     commits: bool = False,
     tracked: Callable[[Callable[[Any], Any]], Any] | None = None,
 ) -> Learner:
-    """Makes a stackable Optax transformation from a rule. Every part of the package is made so.
+    """Makes a stackable Optax transformation from a rule. The package's own are made so.
 
     The result skips bad gradients, and handles dtypes, sharding and leaves with no gradient. Your
     state is a pytree, such as a named tuple, that holds the inner states and has a method
