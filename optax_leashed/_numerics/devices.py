@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from optax_leashed._numerics.trees import Tree
 
@@ -61,7 +62,7 @@ def _over_runs(size: int, is_batched: Any, condition: jax.Array) -> tuple[jax.Ar
     return _in_any_run(condition.any()), False
 
 
-def rarely(condition: jax.Array, measure: Callable[[], jax.Array], usual: jax.Array) -> jax.Array:
-    """`measure()` if `condition`, or else `usual`. Under `vmap`, `branch` would always measure."""
+def rarely(condition: jax.Array, compute: Callable[[], Tree], usual: Tree) -> Tree:
+    """`compute()` if `condition`, or else `usual`. Under `vmap`, `branch` would always compute."""
     is_needed = _in_any_run(condition) if isinstance(condition, jax.core.Tracer) else condition
-    return branch(is_needed, lambda: jnp.where(condition, measure(), usual), lambda: usual)
+    return branch(is_needed, lambda: optax.tree.where(condition, compute(), usual), lambda: usual)

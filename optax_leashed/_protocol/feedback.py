@@ -1,14 +1,14 @@
 """What a part is told in one round."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from optax_leashed._numerics.blocks import GLOBAL, LEAVES, Blocks
-from optax_leashed._numerics.devices import Axes
+from optax_leashed._numerics.devices import Axes, rarely
 from optax_leashed._numerics.trees import Tree
 
 
@@ -75,6 +75,14 @@ class Feedback:
     def norm(self, tree: Tree) -> jax.Array:
         """The l_2 norm, likewise. It is right even where the squares leave the float range."""
         return GLOBAL.norm(tree, self.axes)
+
+    def rarely(self, condition: jax.Array, compute: Callable[[], Tree], usual: Tree) -> Tree:
+        """`compute()` if `condition`, or else `usual`, for work that few steps need.
+
+        Under `vmap` it is done only in a step where some seed needs it, and not, as by `lax.cond`,
+        in every step.
+        """
+        return rarely(condition, compute, usual)
 
     def unless_skipped(self, new: Tree, old: Tree = None) -> Tree:
         """`new`, or on a skipped step `old`, or else zeros. See `commits` in `reduction`."""

@@ -28,7 +28,7 @@ def test_the_protocol_is_this_small():
     assert public(ol.Feedback) == {
         *("grads", "size", "blocks", "leaf_norms", "hint", "next_hint", "params", "param_dtypes"),
         *("ground", "is_skipped", "skipped_steps", "axes", "extra_args"),
-        *("but", "dot", "norm", "commit", "unless_skipped"),
+        *("but", "dot", "norm", "commit", "rarely", "unless_skipped"),
     }
     for kind in (ol.Facts, ol.Feedback):
         assert not [field for field in dataclasses.fields(kind) if field.name.startswith("_")]
