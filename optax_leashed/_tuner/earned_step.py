@@ -6,7 +6,7 @@ gradient, d the direction, s the step size, w the ground covered, and r the size
     won    <- won - s <g, w>
     staked <- staked + s |<g, d>|
     winding = max(1, path / |w|)
-    earned  = 1.5 winding won / staked
+    earned  = reward winding won / staked
     best   <- min(clip(earned, best, 1.5 best), r min(k sqrt(t), 0.9 / sqrt(t)) / stride)
     s       = max(initial_wealth, best memory^(0.15 (1 - 2 / winding)))
     w      <- w + s d
@@ -23,7 +23,8 @@ from optax_leashed._numerics.scalars import finite, like, ratio, root
 
 INITIAL_WEALTH = 1e-6
 FIRST_STEP = 1e-4  # of the params' size
-REWARD = 1.5  # the step over the one that the winnings prove, and the most that it grows at once
+REWARD = 1.5  # the step over the one that the winnings prove
+GROWTH = 1.5  # the most that it grows at once
 WANDER = 0.9  # the leash closes as this times the params' size over sqrt(t)
 SMALLEST_SIZE = 0.1  # small params say little of how far they must go
 POWER = 3.0  # in the average, step t weighs about t to this power
@@ -83,6 +84,7 @@ def products(*leaves: jax.Array, is_first: jax.Array) -> tuple[jax.Array, ...]:
 class Terms(NamedTuple):
     initial_wealth: ArrayLike
     k: ArrayLike
+    reward: ArrayLike
     usual_stride: ArrayLike  # a base with twice this stride gets half the leash
     least_stride: ArrayLike  # Adam's steps shrink near a minimum, which must not open its leash
 
@@ -108,7 +110,7 @@ def earn(
     old: Earnings, sums: Sums, t: jax.Array, memory: jax.Array, factor: jax.Array, terms: Terms
 ) -> Earnings:
     """`factor` is the schedule's."""
-    least, k, usual_stride, least_stride = (like(term, t) for term in terms)
+    least, k, reward, usual_stride, least_stride = (like(term, t) for term in terms)
     # A solver would take short first steps for convergence, so few params start with long ones.
     few = jnp.where(old.best > 0, 0, ratio(1, sums.entries))
     # On a loss with no minimum, the params and their leash would feed each other to overflow.
@@ -125,10 +127,10 @@ def earn(
     staked = old.staked + factor * old.step_size * jnp.abs(sums.stake)
     # Noise raises the stakes as much as it winds the path.
     winding = jnp.maximum(1, ratio(old.path, root(sums.squared_distance)))
-    earned = REWARD * ratio(won, staked) * winding
+    earned = reward * ratio(won, staked) * winding
     is_default = jnp.isclose(least / INITIAL_WEALTH, 1, rtol=0.02)  # even in half precision
     first = jnp.where(is_default, unit * (FIRST_STEP + few**3), least)
-    best = jnp.where(old.best > 0, jnp.clip(earned, old.best, REWARD * old.best), first)
+    best = jnp.where(old.best > 0, jnp.clip(earned, old.best, GROWTH * old.best), first)
     best = jnp.where(stride > 0, jnp.maximum(least, jnp.minimum(best, leash)), old.best)
     # An average that lags on a straight path calls for longer steps, and otherwise for shorter.
     caution = memory ** (CAUTION * (1 - 2 / winding))

@@ -87,6 +87,7 @@ def tune_scale(
     schedule: optax.ScalarOrSchedule = 1.0,
     total_steps: ArrayLike | None = None,
     stride: ArrayLike | None = None,
+    reward: ArrayLike = rule.REWARD,
 ) -> optax.GradientTransformationExtraArgs:
     """Learns the step size of any Optax optimizer. Evaluate at `eval_params`. A heuristic.
 
@@ -96,7 +97,7 @@ def tune_scale(
     `leashed_adam`" has the whole rule. The state is the base's, and two arrays like the params.
 
     Args:
-        base: An optimizer with its learning rate set to 1.
+        base: An optimizer with its learning rate set to 1, or `scale_by_soap()`.
         initial_wealth: The first step size, and the least. It grows exponentially, so any small
             value does. At the default, the first step is instead fitted to the params: 1e-4 of
             their size, or more if they are few.
@@ -111,6 +112,7 @@ def tune_scale(
             as many, the steps grow long again, and only `eval_params` gives the result.
         stride: The root mean square of the base's first steps, if you know it, as 1 is for
             `adam_direction`. The leash is then longer, and does not open as those steps shrink.
+        reward: The step over the one that the winnings prove. Less suits a base that wins quickly.
 
     Examples:
         >>> tx = ol.tune_scale(optax.lion(1.0))
@@ -120,6 +122,7 @@ def tune_scale(
     """
     initial_wealth = check_range("initial_wealth", initial_wealth, above=0)
     k, stride = check_range("k", k, above=0), check_optional("stride", stride, above=0)
+    reward = check_range("reward", reward, above=0)
     interpolation = check_range("interpolation", interpolation, at_least=0, below=1)
     total_steps = check_optional("total_steps", total_steps, at_least=1, below=2**31)
     if not callable(schedule):
@@ -131,8 +134,9 @@ def tune_scale(
             f"`base` must have a learning rate to tune, like `optax.adam(1.0)`, not `{part.name}`."
         )
     # The params take only part of each step, so a strong pull has nearly `leashed_adam`'s leash.
-    guess = Terms(initial_wealth, k * _BASE_STRIDE, _BASE_STRIDE ** (1 - interpolation**2), 0.0)
-    terms = guess if stride is None else Terms(initial_wealth, k, 1.0, stride)
+    usual = _BASE_STRIDE ** (1 - interpolation**2)
+    guess = Terms(initial_wealth, k * _BASE_STRIDE, reward, usual, 0.0)
+    terms = guess if stride is None else Terms(initial_wealth, k, reward, 1.0, stride)
 
     def init(params: Tree) -> TunedState:
         def scalar(value: ArrayLike = 0) -> jax.Array:  # each new, as none can be donated twice
@@ -157,6 +161,8 @@ def tune_scale(
         now = averaged(state, feedback, b, share(t * state.memory.kept), total_steps)
         given, state = _normalised(state, feedback)
         direction, base_state = part.step(state.base, given)
+        if "uphill" in part.traits:
+            direction = jax.tree.map(jnp.negative, direction)
 
         place, is_first = (feedback.params, now.average), state.earnings.best == 0
         trees = given.grads, direction, state.covered, *place
@@ -184,6 +190,6 @@ def tune_scale(
         init,
         step,
         bound="`tune_scale` is a heuristic",
-        traits={"lacks_point": True, "average_power": rule.POWER},
+        traits={"lacks_point": True, "average_power": rule.POWER, "uphill": False},
         commits=True,
     )
