@@ -19,6 +19,7 @@ from optax_leashed._reductions.hints import remove_hints
 from optax_leashed._reductions.leash import DEFAULT_K, leash
 from optax_leashed._reductions.online_to_batch import online_to_batch
 from optax_leashed._tuner.adam import B2, adam_direction
+from optax_leashed._tuner.soap import PERIOD, scale_by_soap
 from optax_leashed._tuner.tune_scale import INITIAL_WEALTH, K, tune_scale
 
 
@@ -117,6 +118,59 @@ def leashed_adam(
         schedule=schedule,
         total_steps=total_steps,
         stride=1.0,
+    )
+
+
+@without_a_rate
+def leashed_soap(
+    *,
+    weight_decay: ArrayLike = 0.0,
+    mask: Any | Callable[[optax.Params], Any] | None = None,
+    schedule: optax.ScalarOrSchedule = 1.0,
+    total_steps: ArrayLike | None = None,
+    initial_wealth: ArrayLike = INITIAL_WEALTH,
+    weight_dimension_numbers: Any = "auto",
+    max_side: int | None = None,
+    period: ArrayLike = PERIOD,
+) -> optax.GradientTransformationExtraArgs:
+    """SOAP with no learning rate, for the fewest steps. Evaluate at `eval_params`. A heuristic.
+
+        tune_scale(scale_by_soap(), interpolation=0.6, stride=1.0, reward=0.9)
+
+    Each step multiplies every matrix by its bases, which pays where the gradient itself costs
+    more. The state is four arrays like the params, or five in half precision, and two square
+    matrices for each rotated side.
+
+    Args:
+        weight_decay: Decoupled, and multiplied by the step size, as in `optax.adamw`.
+        mask: Which leaves decay: a tree of booleans, or a function of the params that gives one.
+        schedule: A factor on the step size, or a function of the step that gives one.
+        total_steps: As in `tune_scale`.
+        initial_wealth: As in `tune_scale`.
+        weight_dimension_numbers: As in `scale_by_soap`.
+        max_side: As in `scale_by_soap`.
+        period: As in `scale_by_soap`.
+
+    Examples:
+        >>> run = ol.play(ol.leashed_soap(), lambda t, w: w - 3.0, start=jnp.eye(2), steps=1000)
+        >>> print(f"{ol.eval_params(run.state, run.params).mean():.2f}")
+        3.00
+    """
+    direction = scale_by_soap(
+        weight_decay=weight_decay,
+        mask=mask,
+        weight_dimension_numbers=weight_dimension_numbers,
+        max_side=max_side,
+        period=period,
+    )
+    return tune_scale(
+        direction,
+        initial_wealth=initial_wealth,
+        interpolation=0.6,
+        schedule=schedule,
+        total_steps=total_steps,
+        stride=1.0,
+        reward=0.9,
     )
 
 

@@ -1,1 +1,1 @@
-"""`tune_scale`, and the direction of `leashed_adam`. Nothing here has a proof."""
+"""`tune_scale`, and the directions of Adam and SOAP. Nothing here has a proof."""

@@ -22,6 +22,7 @@ class Subject:
     hinted: bool = False
     reach: float = np.inf  # how far it can travel
     forgets: bool = False  # whether its hint rises by itself, so that sums in its units can fall
+    rotates: bool = False  # whether it multiplies whole matrices, and decomposes them at times
 
     def build(self, hint=8.0, wrap=lambda factory: factory, **numbers):
         tx = wrap(self.factory)(**numbers)
@@ -81,9 +82,14 @@ SUBJECTS = {
     "leashed_adam": Subject(
         ol.leashed_adam, TUNER | {"weight_decay": 0.1, "b1": 0.7, "b2": 0.9, "total_steps": 40}
     ),
+    "leashed_soap": Subject(
+        ol.leashed_soap,
+        {"initial_wealth": 1e-2, "schedule": 0.9, "weight_decay": 0.1, "total_steps": 40},
+        rotates=True,
+    ),
 }
 QUICK = ("leashed", "leashed_adam", "leashed_cocob")
-NETWORKS = ("leashed_adam", "leashed_cocob", "tune_scale")
+NETWORKS = ("leashed_adam", "leashed_cocob", "leashed_soap", "tune_scale")
 every_subject = pytest.mark.parametrize(
     "subject",
     [

@@ -1,5 +1,7 @@
 """Eight simulated CPU devices, and lowering for accelerators."""
 
+import dataclasses
+import functools
 import re
 
 import jax
@@ -25,6 +27,12 @@ pytestmark = every_subject
 # `w` is cut both ways, and `b` is whole along one axis, so it must not be counted twice.
 SPECS = {"b": P("x"), "w": P("x", "y")}
 STREAM_SPECS = {"b": P(None, "x"), "w": P(None, "x", "y")}
+QR_CALLS = {
+    "Qr",
+    "ProductOfElementaryHouseholderReflectors",
+    "cusolver_geqrf_ffi",
+    "cusolver_orgqr_ffi",
+}
 
 
 def mesh_of(kind):
@@ -43,14 +51,22 @@ def test_sharded_params_equal_one_device_and_are_never_gathered(subject, kind):
         arguments = params, tx.init(params), grads
         program = jax.jit(lambda *args: advance(tx, *args)).lower(*arguments).compile()
         end, state = program(*arguments)
-    assert not re.search("all-gather|all-to-all|collective-permute", program.as_text())
+    moves = re.search("all-gather|all-to-all|collective-permute", program.as_text())
+    assert subject.rotates or not moves
     for leaf in jax.tree.leaves(state):
         if leaf.shape == (8, 4):
             assert leaf.sharding.is_equivalent_to(params["w"].sharding, 2)
     assert_same_path(jax.device_get(end), run_subject(subject, gradients())[0])
 
 
+def unrotated(subject):
+    """Each shard has bases of its own, which `tests/tuner/test_soap_trees.py` checks."""
+    plain = functools.partial(subject.factory, weight_dimension_numbers=None)
+    return dataclasses.replace(subject, factory=plain) if subject.rotates else subject
+
+
 def test_shard_map_equals_one_device_even_with_a_nan_on_one_shard(subject):
+    subject = unrotated(subject)
     mesh, tx, grads = mesh_of(AxisType.Auto), subject.build(), gradients()
     grads["w"] = grads["w"].at[5, 0, 0].set(jnp.nan)
 
@@ -63,6 +79,8 @@ def test_shard_map_equals_one_device_even_with_a_nan_on_one_shard(subject):
 
 
 def test_pmap_equals_one_device(subject):
+    subject = unrotated(subject)
+
     def train(params, grads):
         return run(subject.build(), params, grads, axis_name="rows")[0]
 
@@ -72,15 +90,23 @@ def test_pmap_equals_one_device(subject):
 
 def test_lowers_for_cuda_and_tpu_in_full_precision_with_no_callback(subject):
     tx = subject.build()
-    export = jax.export.export(jax.jit(tx.update), platforms=["cuda", "tpu"])
-    module = export(rows(gradients(), 0), tx.init(start()), start()).mlir_module()
-    assert "custom_call" not in module
+
+    def lowered(*platforms):
+        export = jax.export.export(jax.jit(tx.update), platforms=platforms)
+        return export(rows(gradients(), 0), tx.init(start()), start()).mlir_module()
+
+    module = lowered("cuda", "tpu")
+    calls = set(re.findall(r"custom_call @(\w+)", module))
+    assert calls <= (QR_CALLS if subject.rotates else set())
     products = re.findall(r"stablehlo\.dot_general .*", module)
     assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
     # Each can stall the host. `constrain` has another, to project an infeasible start.
     layout = str(jax.tree.structure(tx.init(start())))
+    if subject.rotates:  # one more, for its bases. Two platforms would add a choice between them
+        module = lowered("cuda")
     conditionals = re.findall(r"stablehlo\.(?:case|if|while)\b", module)
-    assert len(conditionals) <= layout.count("LearnerState") + layout.count("ConstrainState")
+    allowed = layout.count("LearnerState") + layout.count("ConstrainState")
+    assert len(conditionals) <= allowed + subject.rotates
 
 
 def test_a_seed_a_device_equals_a_loop(subject):

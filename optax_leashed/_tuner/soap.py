@@ -1,0 +1,254 @@
+"""SOAP (Vyas et al., 2024): Adam's direction, in the eigenbases of G G' and G' G.
+
+It stands on the public protocol alone, as a part of a user's would.
+"""
+
+import functools
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+
+from optax_leashed._numerics.arguments import check_range, is_zero
+from optax_leashed._protocol import Feedback, reduction
+from optax_leashed._tuner.matrices import Layout, layouts
+
+PERIOD = 10
+_MAX_SIDE = 1024
+_COVARIANCE_WEIGHT = 0.02  # of the newest gradient
+_DAMPING = 0.03  # of a matrix's root mean square gradient. A weaker direction takes shorter steps
+_SHIFT = 1e-4  # of the trace. Where the gradients say less, the old basis decides, not rounding
+_RAMP = 50.0  # the steps over which momentum comes in, and over which a path is judged
+_LONGEST = 8.0  # no entry of h is longer, in the bases
+_TINY = 1e-24
+
+_times = functools.partial(jnp.matmul, precision="highest")
+
+
+class Side(NamedTuple):
+    """The rows or the columns of a stack of matrices."""
+
+    covariance: jax.Array  # the recent mean of G G', or of G' G
+    basis: jax.Array  # its columns follow the eigenvectors
+
+
+Sides = tuple[Side | None, Side | None]  # None is not rotated
+
+
+class SoapState(NamedTuple):
+    momentum: optax.Updates  # m
+    mean_squares: optax.Updates  # v, in the bases, and in units of `unit` squared
+    sides: Any  # a list of `Sides`, one a leaf
+    unit: jax.Array  # the largest gradient norm, which fades as v does
+    glide: jax.Array  # near 1 while the steps keep their direction, and near 0 under noise
+    swing: jax.Array  # near 1 while each turns back on the last
+    steps: jax.Array  # since the first gradient that was not 0
+
+    def point(self) -> None:
+        """It has only directions."""
+
+
+def _over(top: jax.Array, bottom: jax.Array) -> jax.Array:
+    """`top` must be 0 where `bottom` is."""
+    return top / jnp.where(bottom > 0, bottom, 1).astype(top.dtype)
+
+
+def _first_sides(leaf: jax.Array, layout: Layout | None) -> Sides:
+    if layout is None:
+        return None, None
+    (count, m, n), (has_rows, has_columns) = layout.shape, layout.rotates
+
+    def first(length: int) -> Side:
+        # Made like the leaf, so that under `shard_map` it varies as that does.
+        zeros = jnp.zeros_like(layout.stacked(leaf), shape=(count, length, length))
+        return Side(zeros, zeros + jnp.eye(length, dtype=leaf.dtype)[None])
+
+    return first(m) if has_rows else None, first(n) if has_columns else None
+
+
+def _rotated(stack: jax.Array, sides: Sides, back: bool = False) -> jax.Array:
+    rows, columns = sides
+    if rows is not None:
+        stack = _times(rows.basis if back else rows.basis.mT, stack)
+    if columns is not None:
+        stack = _times(stack, columns.basis.mT if back else columns.basis)
+    return stack
+
+
+def _with_gradient(side: Side | None, stack: jax.Array) -> Side | None:
+    if side is None:
+        return None
+    if side.basis.shape[:2] != stack.shape[:2]:
+        raise ValueError(
+            f"These bases of shape {side.basis.shape} were made for other params or options. Under "
+            "`shard_map` each shard has its own, so call `init` inside the map."
+        )
+    mean = optax.incremental_update(_times(stack, stack.mT), side.covariance, _COVARIANCE_WEIGHT)
+    return side._replace(covariance=mean)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _whitened(
+    layout: Layout | None, grad: jax.Array, squares: jax.Array, sides: Sides, weights: jax.Array
+) -> tuple[jax.Array, jax.Array, Sides]:
+    """One leaf's h, with its new v and covariances. `weights` are those in `with_square`."""
+    old, new, least = weights.astype(grad.dtype)
+
+    def with_square(v: jax.Array, g: jax.Array) -> jax.Array:
+        return jnp.maximum(old * v + new * g**2, least * g**2)
+
+    if layout is None:
+        squares = with_square(squares, grad)
+        return grad * jax.lax.rsqrt(squares + _TINY), squares, sides
+    stack = layout.stacked(grad)
+    sides = _with_gradient(sides[0], stack), _with_gradient(sides[1], stack.mT)
+    rotated = _rotated(stack, sides)
+    v = with_square(layout.stacked(squares), rotated)
+    # Undamped, the rounding errors beside a gradient of low rank would take full steps.
+    floor = _DAMPING**2 * v.mean((1, 2), keepdims=True) + _TINY
+    h = _rotated(rotated * jax.lax.rsqrt(v + floor), sides, back=True)
+    return layout.unstacked(h, grad), layout.unstacked(v, grad), sides
+
+
+@jax.jit
+def _renewed(side: Side) -> jax.Array:
+    """One step of subspace iteration. Each column keeps its place, so that v still fits it."""
+    trace = jnp.trace(side.covariance, axis1=1, axis2=2)[:, None, None]
+    image = _times(_over(side.covariance, trace), side.basis) + _SHIFT * side.basis
+    strongest_first = jnp.argsort(-(side.basis * image).sum(1, keepdims=True))
+    basis, _ = jnp.linalg.qr(jnp.take_along_axis(image, strongest_first, 2))
+    basis = jnp.take_along_axis(basis, jnp.argsort(strongest_first), 2)
+    return jnp.where(jnp.isfinite(basis).all((1, 2), keepdims=True), basis, side.basis)
+
+
+def _renewed_if(is_due: jax.Array, sides: list[Sides], feedback: Feedback) -> list[Sides]:
+    def each(function: Callable[..., Any], *rest: Any) -> Any:
+        return jax.tree.map(function, sides, *rest, is_leaf=lambda node: isinstance(node, Side))
+
+    bases = feedback.rarely(is_due, lambda: each(_renewed), each(lambda side: side.basis))
+    return each(lambda side, basis: side._replace(basis=basis), bases)
+
+
+def scale_by_soap(
+    *,
+    b1: ArrayLike = 0.7,
+    b2: ArrayLike = 0.999,
+    weight_decay: ArrayLike = 0.0,
+    mask: Any | Callable[[optax.Params], Any] | None = None,
+    weight_dimension_numbers: Any = "auto",
+    max_side: int | None = None,
+    period: ArrayLike = PERIOD,
+) -> optax.GradientTransformationExtraArgs:
+    """SOAP's direction (Vyas et al., 2024), for a chain or for `tune_scale`. A heuristic.
+
+    For each matrix, with Q and R the eigenbases of the recent means of G G' and G' G:
+
+        v <- max(b2 v + (1 - b2) (Q' G R)^2, (Q' G R / 8)^2), with its bias corrected
+        h = Q (Q' G R / sqrt(v + 0.0009 mean(v))) R'
+        m <- u m + (1 - u) h, where u rises from 0 to b1
+        direction = m + weight_decay params
+
+    It points uphill, as `optax.scale_by_adam` does, and `tune_scale` knows that. Vectors are not
+    rotated. Without noise, v and u adapt much as in `adam_direction`. The state is two arrays like
+    the params, and two square matrices for each rotated side.
+
+    Args:
+        b1: In [0, 1). The momentum, under noise.
+        b2: In (0, 1). The slowest decay of the mean squared gradient.
+        weight_decay: Decoupled, and so multiplied by the step size, as in `optax.adamw`.
+        mask: Which leaves decay: a tree of booleans, or a function of the params that gives one.
+        weight_dimension_numbers: Which axes make each matrix, as in `optax.contrib.scale_by_muon`:
+            a tree like the params, a prefix of one, or a function of the params that gives one.
+            Each entry is an `optax.contrib.MuonDimensionNumbers`, `None` for no rotation, or
+            `"auto"`. That takes the longest axis for the rows and those after it for the columns,
+            or the last two if the longest is last. A convolution's (k, k, in, out), with k odd, is
+            (k k in) by out. Other axes are a stack of separate matrices. A complex leaf counts as
+            having a last axis of length 2.
+        max_side: A longer side is not rotated; by default 1,024. Nor is one over 128 that is more
+            than 16 times the other.
+        period: The steps between renewals of the bases, each a QR decomposition.
+
+    Examples:
+        >>> tx = optax.chain(ol.scale_by_soap(), optax.scale_by_learning_rate(0.01))
+        >>> run = ol.play(tx, lambda t, w: w - jnp.eye(2), start=jnp.ones((2, 2)), steps=500)
+        >>> print(jnp.allclose(run.params, jnp.eye(2), atol=0.02))
+        True
+    """
+    b1, b2 = check_range("b1", b1, at_least=0, below=1), check_range("b2", b2, above=0, below=1)
+    weight_decay = check_range("weight_decay", weight_decay, at_least=0)
+    period = check_range("period", period, at_least=1, below=2**31)
+    # The default is `None` because `inject_hyperparams` would trace a number.
+    if not isinstance(max_side, numbers.Integral | None):
+        raise TypeError(
+            f"`max_side` must be an integer, got {max_side!r}. It shapes the state, so "
+            '`inject_hyperparams` needs `static_args="max_side"`.'
+        )
+    longest = _MAX_SIDE if max_side is None else check_range("max_side", max_side, at_least=1)
+
+    def init(params: optax.Params) -> SoapState:
+        leaves = jax.tree.leaves(params)
+        dtype = jnp.result_type(jnp.float32, *(leaf.dtype for leaf in leaves))
+        sides = [*map(_first_sides, leaves, layouts(params, weight_dimension_numbers, longest))]
+        return SoapState(
+            momentum=optax.tree.zeros_like(params),
+            mean_squares=optax.tree.zeros_like(params),
+            # `map_params` tries `init` on no leaves. Given a leaf here, it passes the list by.
+            sides=sides or jnp.zeros((), jnp.int32),
+            unit=jnp.zeros((), dtype),
+            glide=jnp.ones((), dtype),
+            swing=jnp.zeros((), dtype),
+            steps=jnp.zeros((), jnp.int32),
+        )
+
+    def step(state: SoapState, feedback: Feedback) -> tuple[optax.Updates, SoapState]:
+        (grads, tree), dtype = jax.tree.flatten(feedback.grads), state.unit.dtype
+        if not grads:
+            return feedback.grads, state
+        has_gradient = feedback.size > 0
+        steps = jnp.where(has_gradient | (state.steps > 0), optax.safe_increment(state.steps), 0)
+        t, log_b2 = jnp.maximum(steps, 1).astype(dtype), jnp.log(jnp.asarray(b2, dtype))
+        youth = _RAMP / (t + _RAMP)
+        # Steps that glide are too short, and old gradients would keep them so.
+        weight = jnp.clip(jnp.expm1(log_b2) / jnp.expm1(t * log_b2), youth * state.glide, 1)
+        unit = jnp.maximum((1 - weight / 2) * state.unit, feedback.size)
+        # A swing can grow far faster than a mean, and throw away a fit that had converged.
+        least = _LONGEST**-2 + state.swing
+        weights = jnp.stack([(1 - weight) * _over(state.unit, unit) ** 2, weight, least])
+
+        rows = zip(
+            layouts(feedback.grads, weight_dimension_numbers, longest),
+            (_over(grad, unit) for grad in grads),
+            jax.tree.leaves(state.mean_squares),
+            state.sides,
+            strict=True,
+        )
+        h, squares, sides = zip(*(_whitened(*row, weights) for row in rows), strict=True)
+        h, squares, old = *(jax.tree.unflatten(tree, x) for x in (h, squares)), state.momentum
+
+        lengths = feedback.dot(h, h) * feedback.dot(old, old)
+        cosine = feedback.dot(h, old) * jax.lax.rsqrt(lengths + _TINY)
+        rate = has_gradient.astype(dtype) / _RAMP
+        glide = state.glide + rate * (jnp.maximum(cosine, 0) ** 2 - state.glide)
+        swing = state.swing + rate * (jnp.minimum(cosine, 0) ** 2 - state.swing)
+        u = (1 - youth) * (1 - (1 - jnp.asarray(b1, dtype)) * (1 - swing) ** 6)
+        direction = jax.tree.map(lambda h, m: h + u.astype(h.dtype) * (m - h), h, old)
+
+        new = SoapState(direction, squares, list(sides), unit, glide, swing, steps)
+        new = feedback.unless_skipped(new, state)
+        is_due = (steps > 0) & (steps % jnp.asarray(period, int) == 0) & ~feedback.is_skipped
+        new = new._replace(sides=_renewed_if(is_due, new.sides, feedback))
+        if not is_zero(weight_decay):
+            if feedback.params is None:
+                raise ValueError(
+                    "Weight decay reads the params: call `update(grads, state, params)`."
+                )
+            decay = optax.add_decayed_weights(jnp.asarray(weight_decay, dtype), mask)
+            direction, _ = decay.update(direction, decay.init(direction), feedback.params)
+        return feedback.unless_skipped(direction), new
+
+    gap, traits = "SOAP is a heuristic", {"lacks_point": True, "uphill": True}
+    return reduction("soap", None, init, step, bound=gap, traits=traits, commits=True)
