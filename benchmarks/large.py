@@ -49,6 +49,7 @@ ENTRIES = {
     "tuned AdamW": Entry(_ADAMW, rate=None),
     "tuned Schedule-Free AdamW": Entry({"own": peers.SCHEDULE_FREE}, rate=None, only=["large"]),
     **{name: entries.ENTRIES[name] for name in ("Prodigy", "leashed_cocob", "leashed_adam")},
+    "leashed_soap": entries.ENTRIES["leashed_soap"],
     "leashed_cocob, given a wealth": entries.ours(_GIVEN_WEALTH, only=["large"]),
 }
 

@@ -9,6 +9,7 @@ import optax
 
 import optax_leashed as ol
 from benchmarks.quality import peers
+from benchmarks.quality.early import with_early_scores
 from benchmarks.quality.recipe import Recipe, decay_options
 from benchmarks.quality.suite import START, YARDSTICK, Entry, Suite
 from benchmarks.quality.tasks import PRETRAINED, SMALL, TASKS
@@ -48,6 +49,7 @@ ENTRIES = {
     ),
     "leashed_cocob": ours(ol.leashed_cocob, spiked=STUDIED),
     "leashed_adam": ours(ol.leashed_adam, spiked=STUDIED),
+    "leashed_soap": Entry(with_early_scores(ol.leashed_soap), is_ours=True, spiked=STUDIED),
     "leashed_adam, unearned": ours(unearned, only=PRETRAINED),
     "leashed": Entry(_LEASHED, is_ours=True, only=STUDIED, spiked=STUDIED),
     "Prodigy": Entry(peers.PRODIGY, spiked=STUDIED),

@@ -16,6 +16,7 @@ class Recipe(NamedTuple):
     build: Callable[..., optax.GradientTransformation]
     scored: Callable[[Any, Any], Any] = lambda state, params: params
     options: tuple[float, ...] = ()
+    is_early: bool = False  # it scores the run part of the way through, so it is never chosen
 
 
 def matrices(params: Any) -> Any:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from benchmarks.quality.models.pretrained import Pretrained
 from benchmarks.quality.recipe import Recipe
 from benchmarks.quality.results import Results, Setting
 from benchmarks.quality.scores import Match
@@ -55,8 +56,11 @@ class Suite:
             raise NotRunError(f"{setting.optimizer} has not run on {setting.task}.")
         entry = self.entries[setting.optimizer]
         task, is_spiked = self.tasks[setting.task], setting.condition == "spiked"
+        # An early score of a checkpoint would cost much time and memory, and no table shows one.
+        is_small = not isinstance(task.model, Pretrained)
+        forms = {name: form for name, form in entry.forms.items() if is_small or not form.is_early}
         run_of = setting.form, setting.rate, seed, is_spiked
-        for form, run in train(task, entry.forms, *run_of, master_copy=not entry.is_ours).items():
+        for form, run in train(task, forms, *run_of, master_copy=not entry.is_ours).items():
             run = run._replace(version=made_by(entry.is_ours))
             self.results.add(setting._replace(form=form), seed, run)
             fields = *setting[:2], form, *setting[3:], seed, f"{run.validation:.4g}\n"
@@ -78,7 +82,8 @@ class Suite:
             losses = self.losses(setting, "validation", seeds)
             return (np.log(losses) if spec.in_decades else losses).mean()
 
-        forms = [Setting(task, name, form, entry.rate or spec.first_rate) for form in entry.forms]
+        ends = [form for form, recipe in entry.forms.items() if not recipe.is_early]
+        forms = [Setting(task, name, form, entry.rate or spec.first_rate) for form in ends]
         seeds = entry.tuning_seeds or spec.tuning_seeds or spec.seeds
         return choose(forms, entry.rate is None, seeds, loss)
 
@@ -89,10 +94,12 @@ class Suite:
             self.losses(best._replace(condition="spiked"), "test")
 
     def matches(
-        self, name: str, tasks: Iterable[str], against: str = YARDSTICK, condition: str = "plain"
+        self, name: str, tasks: Iterable[str], against: str = YARDSTICK, **changes: str
     ) -> list[Match]:
+        """`changes` are to the best setting: another `condition` or `form`."""
+
         def match(task: str) -> Match:
-            own = self.losses(self.best(task, name)._replace(condition=condition), "test")
+            own = self.losses(self.best(task, name)._replace(**changes), "test")
             other = self.losses(self.best(task, against), "test")
             return Match(task, own, other, self.tasks[task].in_decades)
 

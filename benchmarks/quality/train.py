@@ -150,7 +150,7 @@ def train(
 
     A master copy holds half-precision params in float32, as in mixed-precision training.
     """
-    build, _, options = forms[form]
+    build, options = forms[form].build, forms[form].options
     kin = {name: recipe for name, recipe in forms.items() if recipe.build is build}
     _, frozen, (_, *held), _ = inputs = _inputs(task, seed)
     spike = round(SPIKE_AT * task.steps) if is_spiked else -1
