@@ -82,21 +82,22 @@ def _rotated(stack: jax.Array, sides: Sides, back: bool = False) -> jax.Array:
 def _with_gradient(side: Side | None, stack: jax.Array) -> Side | None:
     if side is None:
         return None
-    if side.basis.shape[:2] != stack.shape[:2]:
-        raise ValueError(
-            f"These bases of shape {side.basis.shape} were made for other params or options. Under "
-            "`shard_map` each shard has its own, so call `init` inside the map."
-        )
     mean = optax.incremental_update(_times(stack, stack.mT), side.covariance, _COVARIANCE_WEIGHT)
     return side._replace(covariance=mean)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _whitened(
-    layout: Layout | None, grad: jax.Array, squares: jax.Array, sides: Sides, weights: jax.Array
+    layout: Layout | None, grad: jax.Array, squares: jax.Array, sides: Sides, weights: Any
 ) -> tuple[jax.Array, jax.Array, Sides]:
     """One leaf's h, with its new v and covariances. `weights` are those in `with_square`."""
-    old, new, least = weights.astype(grad.dtype)
+    found, fresh = (jax.tree.map(jnp.shape, each) for each in (sides, _first_sides(grad, layout)))
+    if found != fresh:
+        raise ValueError(
+            f"The bases for a leaf of shape {grad.shape} were made for other params or options. "
+            "Under `shard_map` each shard has its own, so call `init` inside the map."
+        )
+    old, new, least = (weight.astype(grad.dtype) for weight in weights)
 
     def with_square(v: jax.Array, g: jax.Array) -> jax.Array:
         return jnp.maximum(old * v + new * g**2, least * g**2)
@@ -217,7 +218,7 @@ def scale_by_soap(
         unit = jnp.maximum((1 - weight / 2) * state.unit, feedback.size)
         # A swing can grow far faster than a mean, and throw away a fit that had converged.
         least = _LONGEST**-2 + state.swing
-        weights = jnp.stack([(1 - weight) * _over(state.unit, unit) ** 2, weight, least])
+        weights = (1 - weight) * _over(state.unit, unit) ** 2, weight, least
 
         rows = zip(
             layouts(feedback.grads, weight_dimension_numbers, longest),
