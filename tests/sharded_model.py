@@ -15,6 +15,7 @@ import optax_leashed as ol
 OPTIMIZERS = {
     "leashed": ol.leashed(),
     "leashed_adam": ol.leashed_adam(initial_wealth=1e-3),
+    "leashed_soap": ol.leashed_soap(initial_wealth=1e-3),
     "leashed_cocob": ol.leashed_cocob(),
 }
 

@@ -46,6 +46,12 @@ ONES = jnp.ones(2)
         (ol.leashed_adam, "k", [0]),
         (ol.leashed_adam, "initial_wealth", [0]),
         (ol.leashed_adam, "total_steps", [0, jnp.inf]),
+        (ol.leashed_soap, "weight_decay", [-1]),
+        (ol.leashed_soap, "max_side", [0]),
+        (ol.leashed_soap, "period", [0]),
+        (ol.scale_by_soap, "b1", [1]),
+        (ol.scale_by_soap, "b2", [0, 1]),
+        (partial(ol.tune_scale, optax.sgd(1.0)), "reward", [0]),
     ],
 )
 def test_a_number_out_of_range(factory, name, values):
@@ -130,6 +136,7 @@ READY_MADE = {
     "leashed": ol.leashed,
     "leashed_cocob": ol.leashed_cocob,
     "leashed_adam": ol.leashed_adam,
+    "leashed_soap": ol.leashed_soap,
     "bounded": partial(ol.bounded, jnp.abs),
     "tune_scale": partial(ol.tune_scale, optax.adam(1.0)),
 }
@@ -157,7 +164,7 @@ def test_the_state_of_another_optimizer(name, other):
 
 
 @pytest.mark.parametrize("dtype", [jnp.float16, jnp.bfloat16])
-@pytest.mark.parametrize("factory", [ol.leashed_adam, ol.leashed_cocob])
+@pytest.mark.parametrize("factory", [ol.leashed_adam, ol.leashed_cocob, ol.leashed_soap])
 def test_an_injected_float_count_of_steps_runs_in_half_precision(factory, dtype):
     tx = optax.inject_hyperparams(factory)(total_steps=1e4)
     run = ol.play(tx, lambda t, w: w - 3, start=ONES.astype(dtype), steps=300)

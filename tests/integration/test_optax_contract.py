@@ -14,6 +14,7 @@ FACTORIES = {
     "leashed": ol.leashed,
     "leashed_adam": ol.leashed_adam,
     "leashed_cocob": ol.leashed_cocob,
+    "leashed_soap": ol.leashed_soap,
     "tune_scale": functools.partial(ol.tune_scale, optax.adam(1.0)),
 }
 TARGETS = ("parabola", "rosenbrock", "matrix_parabola", "mixed_tensor_target")

@@ -79,7 +79,7 @@ def test_two_processes_agree_with_one(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", OPTIMIZERS)
+@pytest.mark.parametrize("name", ALL_REDUCES)  # SOAP multiplies each matrix across devices
 @pytest.mark.parametrize("manual", [False, True], ids=["jit", "shard_map"])
 def test_collectives_do_not_grow_with_the_leaves(name, manual):
     tx = OPTIMIZERS[name]

@@ -56,6 +56,7 @@ PROVEN = {
 }
 HEURISTIC = {
     "leashed_adam": (ol.leashed_adam(), shown(ol.leashed_adam)),
+    "leashed_soap": (ol.leashed_soap(), shown(ol.leashed_soap)),
     "leashed_adam, options": (
         ol.leashed_adam(b1=0.8, b2=0.9, weight_decay=0.1),
         ol.tune_scale(ol.adam_direction(b2=0.9, weight_decay=0.1), interpolation=0.8, stride=1.0),
