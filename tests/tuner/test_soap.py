@@ -11,6 +11,9 @@ import optax
 import pytest
 
 import optax_leashed as ol
+from benchmarks.quality.data.images import flower_thumbnail
+from benchmarks.quality.losses import squared_error
+from benchmarks.quality.models.fields import Sine
 from optax_leashed._tuner import soap
 
 RNG = np.random.default_rng(0)
@@ -160,21 +163,17 @@ def test_weight_decay_is_decoupled_and_masked():
 
 @pytest.mark.slow
 def test_a_fit_that_has_converged_is_not_thrown_away():
-    from benchmarks.quality.task import splits_of
-    from benchmarks.quality.tasks import TASKS
-    from benchmarks.quality.train import start
-
-    task, tx = TASKS["sine"], ol.leashed_soap()
+    (points, colours), tx = flower_thumbnail().train, ol.leashed_soap()
 
     def loss(params):
-        return task.mean_loss(params, None, splits_of(task).train)
+        return squared_error(Sine().apply(params, points), colours).mean()
 
     def step(carry, _):
         updates, state = tx.update(jax.grad(loss)(carry[0]), carry[1], carry[0])
         params = optax.apply_updates(carry[0], updates)
         return (params, state), loss(ol.eval_params(state, params))
 
-    params = start(task, 1)[0]
+    params = Sine().init(jax.random.key(1), points[:1])
     assert jax.lax.scan(step, (params, tx.init(params)), length=2_500)[1][500:].max() < 1e-4
 
 

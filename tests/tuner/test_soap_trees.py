@@ -1,6 +1,5 @@
 """SOAP on the trees that real models have."""
 
-import equinox as eqx
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -54,6 +53,7 @@ def test_the_axes_come_from_a_tree_a_prefix_or_a_function():
 
 
 def test_a_tree_of_axes_in_the_image_of_a_callable_model_is_not_called():
+    eqx = pytest.importorskip("equinox")  # the oldest environment lacks it
     model = eqx.nn.Linear(2, 3, use_bias=False, key=jax.random.key(0))
     numbers = jax.tree.map(lambda _: Axes(1, 0), model)
     assert shapes_of_bases(model, weight_dimension_numbers=numbers) == [[(1, 2, 2), (1, 3, 3)]]
