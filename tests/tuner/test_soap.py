@@ -121,6 +121,11 @@ def test_a_gradient_of_rank_one_moves_nothing_else():
     assert np.abs(rotated).max() < 1e-3
 
 
+def test_rounding_does_not_choose_the_basis_where_the_gradients_say_nothing():
+    grads = np.random.default_rng(1).standard_normal((20, 40, 2))  # ten span half of the rows
+    np.testing.assert_allclose(directions(3 * grads)[0], directions(grads)[0], atol=0.02)
+
+
 def test_a_row_with_no_gradient_moves_only_by_rounding():
     found, _ = directions(GRADS * (np.arange(6) != 2)[:, None])
     assert jnp.abs(found[:, 2]).max() < 1e-4 * jnp.abs(found).max()
