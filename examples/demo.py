@@ -73,14 +73,16 @@ def main(steps: int) -> None:
     print(f"{steps:,} steps each. Losses are in nats a character, for one seed.")
     tracked = train("leashed_cocob", ol.track_regret(ol.leashed_cocob()), at_average)
     train("leashed_adam", ol.leashed_adam(), at_average)
+    train("leashed_soap", ol.leashed_soap(), at_average)
+    ours = list(curves)
     # The peers are told the length of the run, for a warm-up and a decay.
     schedule = optax.warmup_cosine_decay_schedule(0, 1, steps // 20, steps)
     train("Prodigy", optax.contrib.prodigy(schedule, safeguard_warmup=True))
     for rate in RATES:
         train(f"Adam at {rate:g}", optax.adam(lambda t, rate=rate: rate * schedule(t)))
 
-    best_peer = min(list(curves)[2:], key=lambda name: curves[name][-1])
-    for name in list(curves)[:2]:
+    best_peer = min(list(curves)[len(ours) :], key=lambda name: curves[name][-1])
+    for name in ours:
         ratio = curves[name][-1] / curves[best_peer][-1]
         verdict = "loses to" if ratio > 1 else "beats"
         print(f"{name} {verdict} the best peer, {best_peer}, by {abs(ratio - 1):.1%}")

@@ -41,7 +41,7 @@ def test_the_demo_learns_and_saves_its_plot(tmp_path, monkeypatch, capsys):
     printed = capsys.readouterr().out
     losses = dict(re.findall(r"^(.+?) +held-out loss ([\d.]+)", printed, re.MULTILINE))
     # The frequencies of the characters alone give about 3.
-    assert max(float(losses[name]) for name in ("leashed_cocob", "leashed_adam")) < 2.7
+    assert max(float(losses[f"leashed_{name}"]) for name in ("cocob", "adam", "soap")) < 2.7
     regret, bound = map(float, re.search(r"regret (\S+) <= bound (\S+)\.\n", printed).groups())
     assert regret <= bound < float("inf")
     assert (tmp_path / "demo.png").stat().st_size > 10_000
