@@ -30,6 +30,8 @@ OPTIMIZERS = {
     "leashed_adam": ol.leashed_adam(),
     "leashed_cocob": ol.leashed_cocob(),
 }
+WITH_MATRICES = {"Muon": contrib.muon(1e-3), "leashed_soap": ol.leashed_soap()}
+_ALL = OPTIMIZERS | WITH_MATRICES
 
 
 def _size(tree: Any) -> int:
@@ -60,7 +62,7 @@ class Runner:
             "param_bytes": _size(params),
         }
 
-    def time_burst(self, steps: int = 4) -> float:
+    def time_burst(self, steps: int) -> float:
         def advance(t: int) -> None:
             self.carry = jax.block_until_ready(self.step(*self.carry, self.inputs[t % 2]))
 
@@ -78,12 +80,13 @@ def measure(case: Case, names: list[str], rounds: int) -> Facts:
     Runner(optax.sgd(1.0), case, problem)
     adam = Runner(OPTIMIZERS["Adam"], case, problem)
     others = [name for name in names if name not in ("Adam", *case.without)]
-    at_once = case.at_once or len(OPTIMIZERS)
+    at_once = case.at_once or len(_ALL)
+    steps = 10 if case.has_matrices else 4  # or a median would miss the renewal of SOAP's bases
     for i in range(0, len(others), at_once):
         runners = {"Adam": adam}
-        runners |= {n: Runner(OPTIMIZERS[n], case, problem) for n in others[i : i + at_once]}
+        runners |= {n: Runner(_ALL[n], case, problem) for n in others[i : i + at_once]}
         orders = (shuffler.permutation(list(runners)) for _ in range(rounds))
-        times = [{name: runners[name].time_burst() for name in order} for order in orders]
+        times = [{name: runners[name].time_burst(steps) for name in order} for order in orders]
         for name in runners:
             ratios = [row[name] / row["Adam"] for row in times]
             medians = np.median(shuffler.choice(ratios, (2_000, rounds)), axis=1)
@@ -106,14 +109,14 @@ def in_fresh_process(function: Callable[..., Any], *args: Any) -> Any:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", type=int, choices=range(len(CASES)))
-    parser.add_argument("--optimizers", nargs="+", choices=OPTIMIZERS, help="prints, saves nothing")
+    parser.add_argument("--optimizers", nargs="+", choices=_ALL, help="prints, saves nothing")
     parser.add_argument("--rounds", type=int)
     args = parser.parse_args()
     file = RESULTS / "speed.json"
     saved = json.loads(file.read_text()) if file.exists() else {}
     for index in args.cases or range(len(CASES)):
         name, case = list(CASES.items())[index]
-        names = args.optimizers or list(OPTIMIZERS)
+        names = args.optimizers or list(WITH_MATRICES if case.has_matrices else OPTIMIZERS)
         saved[name] = in_fresh_process(measure, case, names, args.rounds or case.rounds)
         print(f"{name}\n{case_table(saved[name])}", flush=True)
         if not args.optimizers:

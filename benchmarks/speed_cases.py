@@ -24,6 +24,7 @@ class Case(NamedTuple):
     at_once: int | None = None  # how many optimizers fit in memory beside Adam
     without: tuple[str, ...] = ()
     rounds: int = 25
+    has_matrices: bool = False  # it times the optimizers that multiply matrices
 
 
 def _random(shapes: Iterable[tuple[int, ...]], seed: int) -> list[jax.Array]:
@@ -53,9 +54,9 @@ def _mlp_step() -> Problem:
     return Problem(model.init(jax.random.key(0), batches[0]), batches, gradient)
 
 
-def _transformer_step() -> Problem:
+def _transformer_step(batch: int = large.TASKS["large"].batch) -> Problem:
     task, key = large.TASKS["large"], jax.random.key(0)
-    texts = jax.random.randint(key, (2, task.batch, 65), 0, task.model.alphabet)
+    texts = jax.random.randint(key, (2, batch, 65), 0, task.model.alphabet)
     batches = [(text[:, :-1], text[:, 1:]) for text in texts]
     gradient = jax.grad(lambda params, batch: task.mean_loss(params, None, batch))
     return Problem(task.model.init(key, batches[0][0])["params"], batches, gradient)
@@ -67,6 +68,7 @@ SEEDS = "1,024 seeds of 2,410 params"
 WHOLE = "Whole step of the larger transformer"
 SMALL = "Whole step of an MLP, 2.9e6 params, batch 128"
 HUGE = "100 leaves of 1e6"
+MATRICES = {n: f"The larger transformer, batch {n}, with matrix optimizers" for n in (1, 12, 48)}
 
 CASES = {
     LARGE: update_only([(1000, 1000)] * 10),
@@ -78,4 +80,8 @@ CASES = {
     HUGE: update_only(
         [(1000, 1000)] * 100, at_once=1, without=("COCOB", "leashed, leaf", "leashed, coordinate")
     ),
+    **{
+        name: Case(functools.partial(_transformer_step, batch), rounds=9, has_matrices=True)
+        for batch, name in MATRICES.items()
+    },
 }

@@ -1,7 +1,7 @@
 """The tables of `benchmarks.speed`."""
 
 from benchmarks.report import publish, software, table
-from benchmarks.speed_cases import HUGE, LARGE, SEEDS, SMALL, TREE, WHOLE
+from benchmarks.speed_cases import HUGE, LARGE, MATRICES, SEEDS, SMALL, TREE, WHOLE
 
 # By optimizer, and then by the name of the figure.
 Facts = dict[str, dict[str, float]]
@@ -53,8 +53,22 @@ def growth(saved: dict[str, Facts]) -> str:
     return table(header, map(row, saved[HUGE]))
 
 
+def matrices(saved: dict[str, Facts]) -> str:
+    usual = saved[MATRICES[12]]
+    names = [name for name in usual if name != "Adam"]
+    rows = [
+        [f"a whole step, batch {batch}", *(_ratio(saved[case][name]) for name in names)]
+        for batch, case in MATRICES.items()
+    ]
+    for key, title in (("compile", "compiling it"), ("state", "state")):
+        rows.append([title, *(f"{usual[name][key] / usual['Adam'][key]:.1f}" for name in names)])
+    return table(["over Adam's", *names], rows)
+
+
 def publish_all(saved: dict[str, Facts]) -> None:
-    tables = [f"### {name}\n\n{case_table(facts)}" for name, facts in saved.items()]
+    plain = {name: facts for name, facts in saved.items() if name not in MATRICES.values()}
+    tables = [f"### {name}\n\n{case_table(facts)}" for name, facts in plain.items()]
     publish("speed", "\n".join([f"Measured with {software()}.\n", *tables]))
     publish("speed-summary", summary(saved))
+    publish("speed-matrices", matrices(saved))
     publish("speed-growth", growth(saved))
