@@ -50,8 +50,8 @@ bench-try: .venv/bench.installed
 	$(BIN)/python -m benchmarks.quality.trial $(or $(ARGS),leashed_adam)
 
 bench-pretrained: .venv/bench.installed
-	$(BIN)/python -m benchmarks.quality.trial leashed_cocob leashed_adam Prodigy ScheduleFree+ \
-		--tasks $(or $(ARGS),pythia)
+	$(BIN)/python -m benchmarks.quality.trial leashed_cocob leashed_adam leashed_soap Prodigy \
+		ScheduleFree+ --tasks $(or $(ARGS),pythia)
 
 bench-large: .venv/bench.installed
 	$(BIN)/python -m benchmarks.large $(ARGS)

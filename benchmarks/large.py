@@ -14,7 +14,7 @@ from benchmarks.quality.data.hub import Tokens
 from benchmarks.quality.models.pretrained import GPT2
 from benchmarks.quality.models.sequences import GPT
 from benchmarks.quality.suite import START, Entry, NotRunError, Suite
-from benchmarks.quality.tables import versions
+from benchmarks.quality.tables import early, versions
 from benchmarks.quality.task import Task
 from benchmarks.quality.workers import run_command
 from benchmarks.report import RESULTS, publish, save_plot, table
@@ -58,15 +58,20 @@ def large_suite(file: Path = RESULTS / "large.csv") -> Suite:
     return Suite(TASKS, ENTRIES, file)
 
 
+def best_tuned(suite: Suite, task: str) -> str:
+    tuned = (n for n, entry in suite.entries.items() if suite.runs_on(task, n) and not entry.rate)
+    return min(tuned, key=lambda name: suite.losses(suite.best(task, name), "validation").mean())
+
+
 def summary(suite: Suite, task: str) -> str:
-    """Against the tuned optimizer with the best validation loss."""
     best = {name: suite.best(task, name) for name in suite.entries if suite.runs_on(task, name)}
-    tuned = [name for name in best if suite.entries[name].rate is None]
-    yardstick = min(tuned, key=lambda name: suite.losses(best[name], "validation").mean())
+    yardstick = best_tuned(suite, task)
 
     def row(name: str) -> list[str]:
         (match,) = suite.matches(name, [task], against=yardstick)
-        chosen = f"rate {best[name].rate:g}" if name in tuned else best[name].form
+        chosen = (
+            f"rate {best[name].rate:g}" if suite.entries[name].rate is None else best[name].form
+        )
         losses = ", ".join(f"{loss:.3f}" for loss in match.losses)
         gain = [f"{match.share_of_gain(suite.start(task)):.0%}"] if START in best else []
         return [name, "" if chosen == "own" else chosen, losses, f"{match.ratio:.3f}", *gain]
@@ -96,6 +101,7 @@ if __name__ == "__main__":
     suite = run_command(large_suite, __doc__)
     try:
         tables = {task: summary(suite, task) for task in TASKS}
+        tables["large-early"] = early(suite, "leashed_soap", ["large"], best_tuned(suite, "large"))
     except NotRunError as error:
         raise SystemExit(f"The runs are saved, but the docs are unchanged: {error}") from None
     for name, written in (tables | {"large-versions": versions(suite)}).items():

@@ -7,8 +7,8 @@ from benchmarks.quality import scores
 from benchmarks.quality.suite import Suite
 from benchmarks.quality.tasks import REGIMES
 
-SHOWN = ["leashed_cocob", "leashed_adam", "Prodigy", "ScheduleFree+"]
-_TICKS = [0.8, 1, 1.25, 1.5, 2, 3]
+SHOWN = ["leashed_cocob", "leashed_adam", "leashed_soap", "Prodigy", "ScheduleFree+"]
+_TICKS = [0.6, 0.8, 1, 1.25, 1.5, 2, 3]
 
 
 def plot(suite: Suite) -> plt.Figure:
@@ -17,7 +17,7 @@ def plot(suite: Suite) -> plt.Figure:
     for row, tasks in enumerate(regimes.values()):
         axes.axhspan(row - 0.5, row + 0.5, color="black", alpha=0.04 * (row % 2), linewidth=0)
         for place, name in enumerate(SHOWN):
-            matches, height = suite.matches(name, tasks), row + 0.2 * place - 0.3
+            matches, height = suite.matches(name, tasks), row + 0.17 * (place - 2)
             mean, *ends = np.minimum([scores.mean(matches), *scores.interval(matches)], _TICKS[-1])
             axes.plot(ends, [height] * 2, color=f"C{place}", linewidth=1.2)
             axes.plot(mean, height, "o", color=f"C{place}", ms=5, label=None if row else name)
@@ -28,5 +28,5 @@ def plot(suite: Suite) -> plt.Figure:
     axes.set_ylim(len(regimes) - 0.5, -0.5)
     axes.minorticks_off()
     axes.set_title("Geometric means and 95% intervals, by regime (number of tasks)")
-    figure.legend(loc="outside lower center", ncols=len(SHOWN))
+    figure.legend(loc="outside lower center", ncols=3)
     return figure

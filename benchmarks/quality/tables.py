@@ -5,13 +5,14 @@ import statistics
 from collections.abc import Sequence
 
 from benchmarks.quality import scores
+from benchmarks.quality.early import SHARES
 from benchmarks.quality.entries import BASES, STUDIED
 from benchmarks.quality.scores import Match
 from benchmarks.quality.suite import YARDSTICK, Suite
-from benchmarks.quality.tasks import GROUPS
+from benchmarks.quality.tasks import GROUPS, NETWORKS
 from benchmarks.report import table
 
-HEADLINE = ["leashed_cocob", "leashed_adam", "Prodigy", "ScheduleFree+"]
+HEADLINE = ["leashed_cocob", "leashed_adam", "leashed_soap", "Prodigy", "ScheduleFree+"]
 SHOWN = [*HEADLINE, "COCOB", "Adam at 1e-3", "tuned Muon", "tuned SOAP"]
 NOISY, EXACT, PRETRAINED = GROUPS.values()
 
@@ -81,6 +82,19 @@ def headline(suite: Suite) -> str:
     return table([*header, "checkpoints harmed"], map(row, HEADLINE))
 
 
+def early(suite: Suite, name: str, tasks: Sequence[str], against: str = YARDSTICK) -> str:
+    """Its loss part of the way through, over the other's at the end."""
+
+    def column(form: str) -> list[str]:
+        ratios = [match.ratio for match in suite.matches(name, tasks, against, form=form)]
+        reached = f"{sum(ratio <= 1 for ratio in ratios)} of {len(ratios)}"
+        return [number(statistics.median(ratios), 3), reached]
+
+    rows = zip(["median ratio", "at or below 1"], *map(column, [*SHARES, "own"]), strict=True)
+    rows = rows if len(tasks) > 1 else [("ratio", *next(rows)[1:])]
+    return table(["share of the steps", *SHARES, "100%"], rows)
+
+
 def yardstick(suite: Suite) -> str:
     def row(task: str) -> list[object]:
         best, spec = suite.best(task, YARDSTICK), suite.tasks[task]
@@ -107,6 +121,7 @@ def all_tables(suite: Suite) -> dict[str, str]:
         "pretrained": pretrained(suite, HEADLINE),
         "unearned": pretrained(suite, ["leashed_adam, unearned"]),
         "summary": summary({name: suite.matches(name, NOISY) for name in SHOWN}),
+        "early": early(suite, "leashed_soap", NETWORKS),
         "exact": by_task(suite, SHOWN, EXACT),
         "tasks": by_task(suite, SHOWN, NOISY),
         "spikes": summary({name: _spiked(suite, name) for name in spiked}),

@@ -166,9 +166,12 @@ TASKS = {name: task for tasks in REGIMES.values() for name, task in tasks.items(
 TASKS |= {name: dataclasses.replace(task, set_aside=True) for name, task in SET_ASIDE.items()}
 PRETRAINED = [name for name, task in TASKS.items() if isinstance(task.model, Pretrained)]
 SMALL = [name for name in TASKS if name not in PRETRAINED]
+_NO_NETWORK = [*REGIMES["convex"], *REGIMES["embeddings"], "variational"]
 # The open tasks, as they are averaged.
 GROUPS = {
     "with noise": [name for name in SMALL if name not in (*SET_ASIDE, *REGIMES["no noise"])],
     "without noise": list(REGIMES["no noise"]),
     "pretrained": list(REGIMES["pretrained"]),
 }
+# Those that are scored at their end, and so can be scored earlier.
+NETWORKS = [name for name in GROUPS["with noise"] if not (name in _NO_NETWORK or TASKS[name].drift)]
