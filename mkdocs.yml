@@ -33,6 +33,7 @@ nav:
   - How it works:
       - leashed-cocob.md
       - leashed-adam.md
+      - leashed-soap.md
       - paper.md
   - Measurements:
       - benchmarks.md
