@@ -148,7 +148,7 @@ def leashed_soap(
         total_steps: As in `tune_scale`.
         initial_wealth: As in `tune_scale`.
         weight_dimension_numbers: As in `scale_by_soap`.
-        max_side: As in `scale_by_soap`.
+        max_side: As in `scale_by_soap`. Raise it for a model wider than 1,024.
         period: As in `scale_by_soap`.
 
     Examples:
