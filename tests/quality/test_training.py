@@ -164,14 +164,14 @@ def test_the_yardsticks_decayed_adam_is_optaxs():
     # Optax's warm-up starts at 0, and ours a step further on.
     schedule = optax.warmup_cosine_decay_schedule(0, 0.01, 5, 100)
     expected = optax.adamw(lambda t: schedule(t + (t < 5)), **decay_options(0.5))
-    build, _, options = peers.YARDSTICK["warm-up, cosine"]
+    build, _, options, _ = peers.YARDSTICK["warm-up, cosine"]
     ends = _end_of(build(0.01, 100, 0.5, *options)), _end_of(expected)
     jax.tree.map(lambda *pair: np.testing.assert_allclose(*pair, rtol=1e-5), *ends)
     assert ends[0]["matrix"][0, 0] < ends[0]["vector"][0] - 0.05
 
 
 def test_the_yardsticks_schedule_free_is_optaxs():
-    build, scored, _ = peers.SCHEDULE_FREE
+    build, scored, *_ = peers.SCHEDULE_FREE
     expected = optax.contrib.schedule_free_adamw(0.01, weight_decay=0.5)
     # In so short a run the warm-up is over in the first step.
     ends = _end_of(build(0.01, 20, 0.5), scored), _end_of(expected, scored)
