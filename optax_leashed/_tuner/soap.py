@@ -115,13 +115,20 @@ def _whitened(
     return layout.unstacked(h, grad), layout.unstacked(v, grad), sides
 
 
+def _orthogonalised(stack: jax.Array) -> jax.Array:
+    qr, sharding = jnp.linalg.qr, jax.typeof(stack).sharding
+    if sharding.mesh.explicit_axes:  # JAX cannot batch `qr` along such an axis
+        qr = jax.sharding.auto_axes(qr, out_sharding=sharding)
+    return qr(stack)[0]
+
+
 @jax.jit
 def _renewed(side: Side) -> jax.Array:
     """One step of subspace iteration. Each column keeps its place, so that v still fits it."""
     trace = jnp.trace(side.covariance, axis1=1, axis2=2)[:, None, None]
     image = _times(_over(side.covariance, trace), side.basis) + _SHIFT * side.basis
     strongest_first = jnp.argsort(-(side.basis * image).sum(1, keepdims=True))
-    basis, _ = jnp.linalg.qr(jnp.take_along_axis(image, strongest_first, 2))
+    basis = _orthogonalised(jnp.take_along_axis(image, strongest_first, 2))
     basis = jnp.take_along_axis(basis, jnp.argsort(strongest_first), 2)
     return jnp.where(jnp.isfinite(basis).all((1, 2), keepdims=True), basis, side.basis)
 
