@@ -27,12 +27,9 @@ pytestmark = every_subject
 # `w` is cut both ways, and `b` is whole along one axis, so it must not be counted twice.
 SPECS = {"b": P("x"), "w": P("x", "y")}
 STREAM_SPECS = {"b": P(None, "x"), "w": P(None, "x", "y")}
-QR_CALLS = {
-    "Qr",
-    "ProductOfElementaryHouseholderReflectors",
-    "cusolver_geqrf_ffi",
-    "cusolver_orgqr_ffi",
-}
+QR_CALLS = re.compile(
+    r"custom_call @(Qr|ProductOfElementaryHouseholderReflectors|cusolver_(geqrf|orgqr)_ffi)\("
+)
 
 
 def mesh_of(kind):
@@ -96,8 +93,7 @@ def test_lowers_for_cuda_and_tpu_in_full_precision_with_no_callback(subject):
         return export(rows(gradients(), 0), tx.init(start()), start()).mlir_module()
 
     module = lowered("cuda", "tpu")
-    calls = set(re.findall(r"custom_call @(\w+)", module))
-    assert calls <= (QR_CALLS if subject.rotates else set())
+    assert "custom_call" not in (QR_CALLS.sub("", module) if subject.rotates else module)
     products = re.findall(r"stablehlo\.dot_general .*", module)
     assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
     # Each can stall the host. `constrain` has another, to project an infeasible start.
