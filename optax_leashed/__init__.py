@@ -18,6 +18,7 @@ from optax_leashed._reductions.centring import centred_betting
 from optax_leashed._reductions.constrain import constrain
 from optax_leashed._reductions.decay import with_weight_decay
 from optax_leashed._reductions.dimension_free import dimension_free
+from optax_leashed._reductions.fading import with_fading
 from optax_leashed._reductions.hints import remove_hints
 from optax_leashed._reductions.leash import leash
 from optax_leashed._reductions.online_to_batch import online_to_batch
@@ -58,5 +59,6 @@ __all__ = [
     "unit_ball",
     "upgrade",
     "with_averaging",
+    "with_fading",
     "with_weight_decay",
 ]

@@ -30,6 +30,7 @@ def leashed_cocob(
     mask: Any | Callable[[optax.Params], Any] | None = None,
     schedule: optax.ScalarOrSchedule | None = None,
     total_steps: ArrayLike | None = None,
+    memory: ArrayLike | None = None,
     initial_wealth: ArrayLike = earned.INITIAL_WEALTH,
     alpha: ArrayLike = earned.ALPHA,
     k: ArrayLike = earned.K,
@@ -52,6 +53,7 @@ def leashed_cocob(
         mask: Which leaves decay: a tree of booleans, or a function of the params that gives one.
         schedule: For shorter steps, as in `earned_betting`. It is outside the proof.
         total_steps: As in `online_to_batch`. The proof covers the run up to that step.
+        memory: As in `online_to_batch`, for data or targets that change. It is inside the proof.
         initial_wealth: As in `earned_betting`.
         alpha: As in `earned_betting`.
         k: As in `leash`. `earned_betting` gets it too.
@@ -70,7 +72,9 @@ def leashed_cocob(
     inner = leash(bettors, k=k, steady=True)
     if not is_zero(check_range("weight_decay", weight_decay, at_least=0)):
         inner = with_weight_decay(inner, weight_decay, mask=mask)
-    return online_to_batch(inner, power=1.0, interpolation=0.85, total_steps=total_steps)
+    return online_to_batch(
+        inner, power=1.0, interpolation=0.85, total_steps=total_steps, memory=memory
+    )
 
 
 @without_a_rate
@@ -85,6 +89,7 @@ def leashed_adam(
     k: ArrayLike = K,
     total_steps: ArrayLike | None = None,
     momentum: bool = True,
+    memory: ArrayLike | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Adam with no learning rate and no schedule. Evaluate at `eval_params`. A heuristic.
 
@@ -104,6 +109,7 @@ def leashed_adam(
         k: As in `tune_scale`.
         total_steps: As in `tune_scale`.
         momentum: As in `adam_direction`.
+        memory: As in `tune_scale`, for data or targets that change.
 
     Examples:
         >>> run = ol.play(ol.leashed_adam(), lambda t, w: w - 3.0, start=1.0, steps=1000)
@@ -118,6 +124,7 @@ def leashed_adam(
         schedule=schedule,
         total_steps=total_steps,
         stride=1.0,
+        memory=memory,
     )
 
 
@@ -128,6 +135,7 @@ def leashed_soap(
     mask: Any | Callable[[optax.Params], Any] | None = None,
     schedule: optax.ScalarOrSchedule = 1.0,
     total_steps: ArrayLike | None = None,
+    memory: ArrayLike | None = None,
     initial_wealth: ArrayLike = INITIAL_WEALTH,
     weight_dimension_numbers: Any = "auto",
     max_side: int | None = None,
@@ -146,6 +154,7 @@ def leashed_soap(
         mask: Which leaves decay: a tree of booleans, or a function of the params that gives one.
         schedule: A factor on the step size, or a function of the step that gives one.
         total_steps: As in `tune_scale`.
+        memory: As in `tune_scale`, for data or targets that change.
         initial_wealth: As in `tune_scale`.
         weight_dimension_numbers: As in `scale_by_soap`.
         max_side: As in `scale_by_soap`. Raise it for a model wider than 1,024.
@@ -171,6 +180,7 @@ def leashed_soap(
         total_steps=total_steps,
         stride=1.0,
         reward=0.9,
+        memory=memory,
     )
 
 

@@ -99,5 +99,5 @@ def from_second(old: Layout, fresh: TunedState) -> TunedState:
         new = new._replace(base=new.base._replace(momentum=momentum))
     kept = ("average", "fine_params", "allowance", "steps")
     since_jump = like(1 + old["steps"] - old["last_jump"], unit) / like(1 + old["steps"], unit)
-    memory = new.memory._replace(kept=tuning["memory"]["share"] * since_jump)
-    return new._replace(memory=memory, **{name: old[name] for name in kept})
+    recall = new.recall._replace(kept=tuning["memory"]["share"] * since_jump)
+    return new._replace(recall=recall, **{name: old[name] for name in kept})

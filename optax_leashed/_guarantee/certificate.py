@@ -12,6 +12,7 @@ from optax_leashed._guarantee.tracking import Ledger, TrackedState
 from optax_leashed._guarantee.witness import has_one_first_hint, witnessed
 from optax_leashed._numerics.arguments import check_range
 from optax_leashed._numerics.blocks import GLOBAL
+from optax_leashed._numerics.scalars import is_spent, or_else
 from optax_leashed._numerics.trees import Tree, broadcast, leaf_sizes
 from optax_leashed._protocol import Facts
 from optax_leashed._protocol.states import (
@@ -31,14 +32,14 @@ class Certificate(NamedTuple):
 
 
 def _conversion(node: Any, tracked: TrackedState) -> dict[str, Any]:
-    """The figures of the `online_to_batch` that weighted the tracked gradients, if one did."""
+    """The figures of the part that weighted the tracked gradients, if one did."""
     holder = next(child for child in children(node) if find_all(child, TrackedState))
     if not (offers(node, "figures") and "total_weight" in node.figures()):
         return {} if holder is tracked else _conversion(holder, tracked)
     if holder is not tracked:
         raise ValueError(
-            "The tracked part is not all that `online_to_batch` drives, so its regret says "
-            "nothing of the average. Track the whole: `track_regret(online_to_batch(...))`."
+            "The tracked part is not all that `online_to_batch` or `with_fading` drives, so its "
+            "regret says nothing of theirs. Track the whole: `track_regret(online_to_batch(...))`."
         )
     return node.figures()
 
@@ -74,7 +75,11 @@ def certificate(
         Under `online_to_batch`, w_t is the inner learner's point, the sum has weights whose mean
         is 1, and `excess_loss` speaks of `eval_params`. It and `bound` are infinite if anything
         else moved the params, and after `total_steps`. All three include what rounding the params
-        and their average has cost.
+        and their average has cost. With `memory`, the weights add up to that, and fade with age.
+
+        Under `with_fading`, the sum is discounted: the last round has weight 1. `excess_loss` is
+        then the most by which the recent losses, in a mean with those weights, exceed the
+        comparator's.
 
     Examples:
         >>> tx = ol.track_regret(ol.leashed())
@@ -95,6 +100,7 @@ def certificate(
             "This state has lost its bound: pass it through `upgrade(state, tx, params)`."
         )
     point, batch = tracked.point(), _conversion(state, tracked)
+    memory = batch.get("memory", jnp.inf)
     if "start" in batch:
         params, point = batch["start"], optax.tree.zeros_like(point)
     blocks, bound = recipe.blocks(tracked.terms), recipe.bound(tracked.terms)
@@ -127,13 +133,15 @@ def certificate(
     def block_bound(r: jax.Array, *fields: jax.Array) -> jax.Array:
         at, exact = Ledger(*fields[: len(ledger)]), fields[len(ledger) :]
         is_void, hint = jnp.isinf(at.reach), jnp.where(at.hint > 0, at.hint, 1)
+        first_hint = jnp.where(is_spent(at.first_hint), 0, at.first_hint)
         facts = Facts(
             steps=tracked.steps.astype(r.dtype),
             hint=hint,
-            first_hint=jnp.where(at.first_hint > 0, at.first_hint, hint),
+            first_hint=jnp.where(at.first_hint > 0, first_hint, hint),
             norms=at.norms,
             squares=at.squares,
             reach=jnp.where(is_void, 0, at.reach),
+            memory=memory,
             leaf_sizes=leaf_sizes(total),
             exact=dict(zip(figures, exact, strict=True)),
         )
@@ -148,12 +156,12 @@ def certificate(
     steps = jnp.maximum(tracked.steps, 1).astype(regret.dtype)
     slip, has_lapsed = batch.get("slip", 0), batch.get("has_lapsed", False)
     regret, promised = regret + slip, promised + jnp.abs(slip)
-    total_weight = jnp.maximum(batch.get("total_weight", steps), 1)
+    total_weight = or_else(batch.get("total_weight", steps), 1)
     # With no leash, a lucky run's bets outgrow any float. Then nothing is known, or promised.
     regret, promised = (jnp.where(jnp.isfinite(regret), x, jnp.inf) for x in (regret, promised))
-    mean_weight = total_weight / steps
+    unit = batch.get("unit_weight", total_weight / jnp.minimum(steps, memory))
     return Certificate(
-        regret / mean_weight,
-        jnp.where(has_lapsed, jnp.inf, promised / mean_weight),
+        regret / unit,
+        jnp.where(has_lapsed, jnp.inf, promised / unit),
         jnp.where(has_lapsed | (tracked.steps == 0), jnp.inf, regret / total_weight),
     )

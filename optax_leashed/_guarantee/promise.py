@@ -27,8 +27,9 @@ def regret_bound(
     This is the worst case over all streams. `track_regret` gives the tighter bound that follows
     from the gradients of one run. With several blocks (leaves or coordinates), the bound is for
     one block: add them up. It works under `jit`, and elementwise on arrays. Under
-    `online_to_batch` the regret is weighted, as in `certificate`: over `steps`, it bounds the
-    average's excess loss. For `leashed_cocob` it shows only the rate: use `certificate`.
+    `online_to_batch` the regret is weighted, as in `certificate`: over `steps`, or `memory` if that
+    is less, it bounds the average's excess loss. Under `with_fading` it is discounted. For
+    `leashed_cocob` it shows only the rate: use `certificate`.
 
     Args:
         tx: A stack whose parts all have proofs. Any other raises a `ValueError` that says why.

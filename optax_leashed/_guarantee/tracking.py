@@ -11,7 +11,7 @@ from optax_leashed._guarantee.witness import hints_and_reach
 from optax_leashed._numerics.blocks import GLOBAL
 from optax_leashed._numerics.compiler import leafwise
 from optax_leashed._numerics.rounding import Sum
-from optax_leashed._numerics.scalars import ratio
+from optax_leashed._numerics.scalars import faded, ratio
 from optax_leashed._numerics.trees import Tree, counter, widest_dtype
 from optax_leashed._protocol import Feedback, reduction, unchanged
 from optax_leashed._protocol.states import offers
@@ -48,6 +48,13 @@ class TrackedState(NamedTuple):
 
     def point(self) -> Tree:
         return self.inner.point()
+
+    def rescaled(self, factor: jax.Array) -> "TrackedState":
+        old = self.ledger
+        loss, carry, total = GLOBAL.scale(factor, (old.loss, old.loss_carry, self.gradient_sum))
+        first_hint, hint = faded((old.first_hint, old.hint), factor)
+        ledger = old._replace(loss=loss, loss_carry=carry, first_hint=first_hint, hint=hint)
+        return self._replace(ledger=ledger, gradient_sum=total)
 
 
 @leafwise

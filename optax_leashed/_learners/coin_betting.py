@@ -13,7 +13,7 @@ from optax_leashed._numerics.arguments import check_optional, check_range
 from optax_leashed._numerics.blocks import COORDINATES, GLOBAL
 from optax_leashed._numerics.compiler import leafwise_apart
 from optax_leashed._numerics.rounding import Sum
-from optax_leashed._numerics.scalars import like, or_else, ratio
+from optax_leashed._numerics.scalars import faded, like, or_else, ratio
 from optax_leashed._numerics.trees import Tree, broadcast, largest_entry
 from optax_leashed._protocol import Facts, Feedback, first_given, reduction
 from optax_leashed._protocol.bounds import with_first_hint
@@ -34,6 +34,10 @@ class BettorState(NamedTuple):
 
     def point(self) -> Tree:
         return jax.tree.map(_bet, self.fraction, self.log_wealth)
+
+    def rescaled(self, factor: jax.Array) -> "BettorState":
+        hint, epoch_hint = faded((self.hint, self.epoch_hint), factor)
+        return self._replace(hint=hint, epoch_hint=epoch_hint)
 
     def diagnostics(self) -> dict[str, jax.Array]:
         wealth = GLOBAL.sum(jax.tree.map(jnp.exp, self.log_wealth))

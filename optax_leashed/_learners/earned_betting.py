@@ -14,7 +14,7 @@ from optax_leashed._numerics.arguments import check_optional, check_range
 from optax_leashed._numerics.blocks import COORDINATES, GLOBAL, LEAVES
 from optax_leashed._numerics.compiler import after, leafwise, leafwise_apart, leafwise_stored
 from optax_leashed._numerics.rounding import dither, dithered_add
-from optax_leashed._numerics.scalars import capped, like, or_else, over, ratio
+from optax_leashed._numerics.scalars import capped, faded, like, or_else, over, ratio
 from optax_leashed._numerics.trees import Tree, broadcast, counter, widest_dtype
 from optax_leashed._protocol import Facts, Feedback, Ground, reduction
 from optax_leashed._protocol.feedback import norms_by_leaf
@@ -54,6 +54,10 @@ class EarnedState(NamedTuple):
 
     def when_tracked(self) -> "EarnedState":
         return self._replace(books=Books(*map(COORDINATES.zeros, self[:2])))
+
+    def rescaled(self, factor: jax.Array) -> "EarnedState":
+        hint, scale = faded((self.hint, self.scale), factor)
+        return self._replace(hint=hint, scale=scale, books=GLOBAL.scale(factor, self.books))
 
     def figures(self) -> dict[str, Tree]:
         names = "hint", "winnings", "drift", "wealth", "rounds"
@@ -149,16 +153,18 @@ def _all_covered(bets: Tree) -> Ground:
     return Ground(bets, broadcast(0, bets), jnp.ones(()), jax.tree.broadcast(False, bets))
 
 
-def most_falls(steps: jax.Array) -> jax.Array:
+def most_falls(steps: jax.Array, memory: ArrayLike | None) -> jax.Array:
     """How often the hints may be lowered."""
-    return 2 * jnp.log2(1 + steps)
+    falls = 2 * jnp.log2(1 + steps)
+    return falls if memory is None else falls + 2 * steps / like(memory, steps)
 
 
 def _theorem(
     facts: Facts, r: jax.Array, *, initial_wealth: ArrayLike, alpha: ArrayLike, k: ArrayLike
 ) -> jax.Array:
     """A tracked run is charged what it was paid, and any other the most that it could be."""
-    run, log_t = facts.exact if "won" in facts.exact else {}, jnp.log(facts.steps + DECLINE)
+    run = facts.exact if "won" in facts.exact else {}
+    log_t = jnp.log(facts.steps + DECLINE) + facts.steps / facts.memory
     b, log_a = floor_terms(run["norms"] if run else facts.steps, initial_wealth, alpha)
     log_a -= 2 * DECLINE * log_t
     if run:
@@ -167,7 +173,7 @@ def _theorem(
         gain = witnessed_gain(r, ratio(run["total"], run["hint"]), floor)
         return run["hint"] * (wealth + gain) - run["won"]
     most = jnp.maximum(k * jnp.sqrt(facts.steps), initial_wealth)
-    changes = 1 + DECLINE * log_t + most_falls(facts.steps)
+    changes = 1 + DECLINE * log_t + most_falls(facts.steps, facts.memory)
     drift = jnp.sqrt(2 * b * (jnp.log(2 * most) - log_a))
     payments = (changes + jnp.log(most) - jnp.log(initial_wealth)) * (most + most_gain(r, b, log_a))
     returns = 2 * REVIEWS * jnp.log2(1 + facts.steps) * r * drift
@@ -191,7 +197,7 @@ def earned_betting(
         V, S, A <- q V + c w,  q S + c,  q A + |c|
 
     When epsilon changes, S is scaled against it, so that no bet moves. Under `online_to_batch`,
-    only the ground that the params really covered counts as winnings.
+    only the ground that the params really covered counts as winnings. Past a `memory`, q = h / h'.
 
     It needs hints, as `coin_betting` does. A `hint` that is given replaces the last `next_hint`.
     `regret_bound` assumes that this is never a rise, and a fall at most 2 log2(1 + T) times.
@@ -231,7 +237,7 @@ def earned_betting(
         entries = jnp.where(norms > 0, LEAVES.size(bets, feedback.axes), 0).sum()
         old = jnp.where(state.steps == 0, first_wealth(least, radius, entries), state.wealth)
         wealth, limit, hints = next_wealth(
-            state._replace(wealth=old), bets, ground, least, radius, feedback.axes
+            state._replace(wealth=old), bets, ground, least, radius, feedback
         )
         now = _Round(
             wealth=wealth,
@@ -245,7 +251,8 @@ def earned_betting(
             shift=dither(steps),
             was_review=_is_review(state.steps),
         )
-        rounds = dithered_add(state.rounds, pace * (1 - state.rounds / (t + 1)), now.shift)
+        fade = state.rounds / (feedback.age(t) + 1)
+        rounds = dithered_add(state.rounds, pace * (1 - fade), now.shift)
         scalars = {"wealth": wealth, "rounds": (1 - now.paid) * rounds, "limit": limit}
         scale = capped(jnp.maximum(hints, like(norms.max(), hints)))
         return now, feedback.commit(state, scale=scale, alpha=now.alpha, steps=steps, **scalars)
@@ -260,7 +267,14 @@ def earned_betting(
         else:
             hint = broadcast(feedback.hint, bets)
         next_hint = jax.tree.map(lambda h, n: capped(jnp.maximum(h, n)), hint, next_hint)
-        may_hold = _may_hold(state.winnings, radius=now.radius)
+        # Under `memory`, a unit that has died must fall back towards its start, or it stays dead.
+        t = like(new.steps, now.radius)
+        most = (
+            now.radius
+            if feedback.memory is None
+            else jnp.where(t > feedback.age(t), -jnp.inf, now.radius)
+        )
+        may_hold = _may_hold(state.winnings, radius=most)
         given = grads, feedback.size, hint, next_hint, bets, may_hold, ground.is_beyond
         winnings, drift, norms = _play_round(*state[1:4], *given, now=now)
         new = feedback.commit(new, winnings=winnings, norms=norms)

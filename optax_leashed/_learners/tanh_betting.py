@@ -12,7 +12,7 @@ from optax_leashed._numerics.arguments import check_optional, check_range
 from optax_leashed._numerics.blocks import COORDINATES, GLOBAL
 from optax_leashed._numerics.compiler import leafwise_apart, leafwise_stored
 from optax_leashed._numerics.rounding import dither, dithered_add
-from optax_leashed._numerics.scalars import capped, or_else, over
+from optax_leashed._numerics.scalars import capped, faded, or_else, over
 from optax_leashed._numerics.trees import Tree, broadcast, counter, largest_entry, widest_dtype
 from optax_leashed._protocol import Facts, Feedback, first_given, reduction
 from optax_leashed._protocol.bounds import with_first_hint
@@ -34,6 +34,9 @@ class TanhState(NamedTuple):
 
     def point(self) -> Tree:
         return _bets(self.wealth, self.drift, self.norms, alpha=self.alpha)
+
+    def rescaled(self, factor: jax.Array) -> "TanhState":
+        return self._replace(hint=faded(self.hint, factor))
 
     def figures(self) -> dict[str, Tree]:
         return {"hint": self.hint, "drift": self.drift, "norms": self.norms}

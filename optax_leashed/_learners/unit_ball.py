@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from optax_leashed._numerics.arguments import check_optional
 from optax_leashed._numerics.blocks import Blocks, conjugate
 from optax_leashed._numerics.rounding import Sum
-from optax_leashed._numerics.scalars import like, power, ratio, root
+from optax_leashed._numerics.scalars import faded, like, power, ratio, root
 from optax_leashed._numerics.trees import Tree, counter, widest_dtype
 from optax_leashed._protocol import Facts, Feedback, reduction
 
@@ -29,6 +29,9 @@ class BallState(NamedTuple):
 
     def blocks(self) -> Blocks:
         return Blocks("leaf" if self.squared_length.ndim else "global", self.norm)
+
+    def rescaled(self, factor: jax.Array) -> "BallState":
+        return self._replace(largest_gradient=faded(self.largest_gradient, factor))
 
     def point(self) -> Tree:
         if self.norm is None:

@@ -3,7 +3,7 @@
 With h each bettor's hint, times the share of its bet that its param has covered:
 
     earned  = 16 alpha sum(h V) / sum(h sqrt(A N))
-    room    = max(5 sum(h |S|) / sum(h sqrt(A)), t / (t + 2))
+    room    = max(5 sum(h |S|) / sum(h sqrt(A)), t / (t + 2)), where t stops at `memory`
     epsilon <- min(max(earned, epsilon), 1.5 epsilon, room epsilon, k sqrt(t))
 """
 
@@ -14,10 +14,9 @@ import jax.numpy as jnp
 
 from optax_leashed._numerics.blocks import totals
 from optax_leashed._numerics.compiler import quotient
-from optax_leashed._numerics.devices import Axes
 from optax_leashed._numerics.scalars import like, ratio, root
 from optax_leashed._numerics.trees import Tree
-from optax_leashed._protocol import Ground
+from optax_leashed._protocol import Feedback, Ground
 
 REWARD = 16.0  # a bettor's step, over the distance that the winnings prove
 GROWTH = 1.5  # the most that the wealth grows in a step
@@ -49,13 +48,15 @@ def first_wealth(least: jax.Array, most: jax.Array, entries: jax.Array) -> jax.A
 
 
 def next_wealth(
-    state: Any, bets: Tree, ground: Ground, least: jax.Array, most: jax.Array, axes: Axes
+    state: Any, bets: Tree, ground: Ground, least: jax.Array, most: jax.Array, feedback: Feedback
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """From an `EarnedState`: the wealth, which of `LIMITS` set it, and the sum of the hints."""
-    wealth, t = state.wealth, like(state.steps, state.wealth) + 1
+    wealth, t = state.wealth, feedback.age(like(state.steps, state.wealth) + 1)
     unit, believed = ratio(1, state.scale), _BELIEVED_LEAD * ground.lead
     trees = *state[:4], bets, ground.params, ground.average
-    won, drift, spread, hints = totals(_terms, *trees, axes=axes, unit=unit, believed=believed)
+    won, drift, spread, hints = totals(
+        _terms, *trees, axes=feedback.axes, unit=unit, believed=believed
+    )
     earned = REWARD * state.alpha * ratio(won, spread * root(state.rounds))
     # Where the loss confines every param, longer steps only shake them.
     room = jnp.maximum(ratio(drift, CONFINED * spread, 1.0), t / (t + DECLINE))

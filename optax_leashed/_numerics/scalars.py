@@ -1,5 +1,7 @@
 """Elementwise helpers. None makes a NaN on the way, in its value or in its derivative."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
@@ -37,6 +39,16 @@ def power(base: jax.Array, exponent: ArrayLike) -> jax.Array:
 def capped(value: jax.Array) -> jax.Array:
     """`value`, or less if need be: far enough under the largest float to have a reciprocal."""
     return jnp.minimum(float(jnp.finfo(value.dtype).max) / 8, value)
+
+
+def is_spent(size: jax.Array) -> jax.Array:
+    """Whether a size has faded as far as it can."""
+    return size < 16 * float(jnp.finfo(size.dtype).tiny)
+
+
+def faded(sizes: Any, factor: jax.Array) -> Any:
+    """A tree of sizes, times a factor. None reaches 0, which would say that there was none yet."""
+    return jax.tree.map(lambda x: jnp.where(is_spent(x), x, like(factor, x) * x), sizes)
 
 
 def over(part: jax.Array, whole: jax.Array) -> jax.Array:

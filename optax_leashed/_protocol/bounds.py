@@ -35,6 +35,7 @@ class Facts:
         squares: At least the sum of (size / H)**2.
         reach: At least |<g, w>| / size in every round, as the furthest point played is. It is
             infinite if unknown.
+        memory: As in `Feedback`, but infinite if there is none.
         leaf_sizes: How many entries each leaf of the params has, or `None` if unknown.
         measured: For a part that makes hints: its own `"first_hint"` and `"reach"`, and whether it
             `"is_alone"` in making them. Empty unless the run is tracked.
@@ -50,6 +51,7 @@ class Facts:
     norms: jax.Array
     squares: jax.Array
     reach: jax.Array
+    memory: ArrayLike = math.inf
     leaf_sizes: Sequence[int] | None = None
     measured: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     exact: Mapping[str, Any] = dataclasses.field(default_factory=dict)

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from optax_leashed._numerics.blocks import GLOBAL, LEAVES, Blocks
 from optax_leashed._numerics.devices import Axes, rarely
+from optax_leashed._numerics.scalars import like
 from optax_leashed._numerics.trees import Tree
 
 
@@ -39,6 +41,7 @@ class Feedback:
             then has the real `params`; their `average`; the iterate's `lead` on the average, as a
             multiple of theirs; and `is_beyond`, true for each entry whose point is further out
             than its moving param can have gone.
+        memory: `None`, or the `memory` that a part around this one was given.
         is_skipped: Whether this step will be undone, since the gradient is not finite.
         skipped_steps: How many earlier steps were.
         axes: The mesh axes across which the params are cut, under `shard_map` or `pmap`.
@@ -54,6 +57,7 @@ class Feedback:
     params: Tree | None
     param_dtypes: Tree
     ground: Ground | None
+    memory: ArrayLike | None = None
     is_skipped: jax.Array
     skipped_steps: jax.Array
     axes: Axes
@@ -75,6 +79,10 @@ class Feedback:
     def norm(self, tree: Tree) -> jax.Array:
         """The l_2 norm, likewise. It is right even where the squares leave the float range."""
         return GLOBAL.norm(tree, self.axes)
+
+    def age(self, t: jax.Array) -> jax.Array:
+        """The float `t`, stopped at `memory`. A rate of 1 / age, unlike 1 / t, never dies away."""
+        return t if self.memory is None else jnp.minimum(t, like(self.memory, t))
 
     def rarely(self, condition: jax.Array, compute: Callable[[], Tree], usual: Tree) -> Tree:
         """`compute()` if `condition`, or else `usual`, for work that few steps need.

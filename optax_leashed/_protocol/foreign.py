@@ -15,6 +15,7 @@ from optax_leashed._protocol.adapter import Learner, transformation
 from optax_leashed._protocol.bounds import Bound, Facts, Theorem, proof
 from optax_leashed._protocol.feedback import Feedback
 from optax_leashed._protocol.part import Part
+from optax_leashed._protocol.states import check_rescalable
 
 _FOREIGN = "an optimizer from elsewhere"
 
@@ -25,6 +26,10 @@ class ForeignState(NamedTuple):
 
     def point(self) -> Tree:
         return self.position
+
+    def rescaled(self, factor: jax.Array) -> "ForeignState":
+        check_rescalable(self.inner)
+        return self
 
 
 def checked(tx: Any, argument: str) -> optax.GradientTransformationExtraArgs:

@@ -1,10 +1,11 @@
 """Finds states by what they offer, inside whatever Optax and Flax wrapped around them."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 
-from optax_leashed._numerics.trees import Tree, widen
+from optax_leashed._numerics.trees import Tree, is_inexact, widen
 from optax_leashed._protocol.adapter import LearnerState
 
 State = TypeVar("State")
@@ -47,9 +48,13 @@ def find_all(tree: Tree, kind: type[State]) -> list[State]:
     return [node for node in nodes if isinstance(node, kind)]
 
 
-def children(node: Tree) -> list[Tree]:
+def _below_top() -> Callable[[Any], bool]:
     top = iter([False])
-    return jax.tree.leaves(node, is_leaf=lambda _: next(top, True))
+    return lambda _: next(top, True)
+
+
+def children(node: Tree) -> list[Tree]:
+    return jax.tree.leaves(node, is_leaf=_below_top())
 
 
 def offers(node: Any, method: str) -> bool:
@@ -75,6 +80,34 @@ def figures(tree: Tree) -> dict[str, Tree]:
     """What the states of one stack give as `figures()`. Nothing, if two use the same name."""
     pairs = [pair for state in offering(tree, "figures") for pair in state.figures().items()]
     return dict(pairs) if len(dict(pairs)) == len(pairs) else {}
+
+
+def check_rescalable(state: Tree) -> None:
+    """A float may be a sum of gradients, so only the state that holds it can say what it is."""
+    if any(map(is_inexact, jax.tree.leaves(state, lambda node: offers(node, "rescaled")))):
+        raise ValueError(
+            f"`memory` cannot fade a {type(state).__name__}. The learner must be scale-free, and "
+            "its state needs a method `rescaled(factor)`, which gives that state as if every "
+            "gradient so far had been multiplied by the factor."
+        )
+
+
+def rescaled(tree: Tree, factor: jax.Array) -> Tree:
+    """The state of a scale-free stack, had all of its gradients been `factor` times as large."""
+
+    def is_state(node: Any) -> bool:
+        return offers(node, "rescaled") or offers(node, "point")
+
+    def whole(node: Any) -> Any:
+        if not is_state(node):
+            return node
+        if offers(node, "rescaled"):
+            node = node.rescaled(factor)
+        else:
+            check_rescalable(node)
+        return jax.tree.map(lambda child: rescaled(child, factor), node, is_leaf=_below_top())
+
+    return jax.tree.map(whole, tree, is_leaf=is_state)
 
 
 def report(tree: Tree) -> dict[str, jax.Array]:

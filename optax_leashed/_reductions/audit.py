@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from jax.typing import ArrayLike
 
 from optax_leashed._numerics.blocks import GLOBAL, totals
 from optax_leashed._numerics.scalars import finite, like
@@ -21,12 +22,18 @@ class Audit(NamedTuple):
     leeway: Tree  # how far from those rounding may leave the params
     slip: jax.Array  # what rounding has added to the weighted regret
     interpolation: jax.Array
+    memory: jax.Array  # 0 for none
     lapses: jax.Array
 
     @classmethod
-    def first(cls, params: Tree, interpolation: jax.Array) -> "Audit":
+    def first(cls, params: Tree, interpolation: ArrayLike, memory: ArrayLike | None) -> "Audit":
         trees = finite_part(params), finite_part(params), optax.tree.zeros_like(params)
-        return cls(*trees, GLOBAL.zeros(params), interpolation, counter())
+        slip = GLOBAL.zeros(params)
+        b, span = (jnp.array(0 if x is None else x, slip.dtype) for x in (interpolation, memory))
+        return cls(*trees, slip, b, span, counter())
+
+    def rescaled(self, factor: jax.Array) -> "Audit":
+        return self._replace(slip=factor * self.slip)
 
     def has_strayed(self, feedback: Feedback) -> jax.Array:
         trees = feedback.params, self.expected_params, self.leeway
@@ -43,8 +50,9 @@ class Audit(NamedTuple):
         slips = jax.tree.map(partial(_slip, share), feedback.param_dtypes, self.start, *trees)
         return self._replace(slip=self.slip + GLOBAL.sum(slips, feedback.axes))
 
-    def lapsed(self, has_lapsed: jax.Array, interpolation: jax.Array) -> "Audit":
-        has_lapsed |= interpolation != self.interpolation
+    def lapsed(self, has_lapsed: jax.Array, b: jax.Array, memory: ArrayLike | None) -> "Audit":
+        has_lapsed |= b != self.interpolation
+        has_lapsed |= like(0 if memory is None else memory, self.memory) != self.memory
         return self._replace(lapses=count_if(has_lapsed, self.lapses))
 
 

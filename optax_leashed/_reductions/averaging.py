@@ -63,10 +63,12 @@ def _strayed(state: AverageState, params: Tree) -> Tree:
     return jax.tree.map_with_path(strayed, params, state.expected_params, state.average)
 
 
-def without_an_average(inner: optax.GradientTransformation) -> Part:
+def without_an_average(
+    inner: optax.GradientTransformation, advice: str = "call `eval_params` on it"
+) -> Part:
     part = as_part(inner, needs_point=False)
     if "average_power" in part.traits:
-        raise ValueError(f"`{part.name}` already keeps an average: call `eval_params` on it.")
+        raise ValueError(f"`{part.name}` already keeps an average: {advice}.")
     return part
 
 

@@ -36,6 +36,9 @@ class CentringState(NamedTuple):
     def point(self) -> Tree:
         return optax.tree.add(self.centre, self.inner.point())
 
+    def rescaled(self, factor: jax.Array) -> "CentringState":
+        return self
+
 
 def _theorem(
     facts: Facts, r: jax.Array, *, initial_wealth: ArrayLike, alpha: ArrayLike, norm: ArrayLike

@@ -25,6 +25,9 @@ class ConstrainState(NamedTuple):
     def point(self) -> Tree:
         return optax.tree.sub(self.inner.point(), self.excess)
 
+    def rescaled(self, factor: jax.Array) -> "ConstrainState":
+        return self
+
     def has_lapsed(self, played: Tree, feedback: Feedback) -> jax.Array:
         """It takes the params for its own point, so no part over it may move them."""
         if not same_shapes(self.point(), played):

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from optax_leashed._numerics.arguments import check_optional
 from optax_leashed._numerics.blocks import GLOBAL, totals
 from optax_leashed._numerics.compiler import leafwise
-from optax_leashed._numerics.scalars import like, or_else, ratio
+from optax_leashed._numerics.scalars import faded, like, or_else, ratio
 from optax_leashed._numerics.trees import Tree, broadcast, count_if, counter, largest_entry
 from optax_leashed._protocol import Bound, Facts, Feedback, as_part, reduction
 from optax_leashed._protocol.bounds import UNKNOWN_FIRST_HINT, UNKNOWN_REACH, with_first_hint
@@ -26,6 +26,9 @@ class HintState(NamedTuple):
 
     def point(self) -> Tree:
         return self.inner.point()
+
+    def rescaled(self, factor: jax.Array) -> "HintState":
+        return self._replace(largest_gradient=faded(self.largest_gradient, factor))
 
     def truncation(self) -> tuple[Tree, Tree]:
         return self.largest_gradient, self.point()

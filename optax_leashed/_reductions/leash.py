@@ -13,7 +13,7 @@ from optax_leashed._numerics.arguments import check_optional, check_range
 from optax_leashed._numerics.blocks import COORDINATES, GLOBAL
 from optax_leashed._numerics.compiler import leafwise, leafwise_apart
 from optax_leashed._numerics.rounding import Sum
-from optax_leashed._numerics.scalars import like, power, ratio
+from optax_leashed._numerics.scalars import faded, like, power, ratio
 from optax_leashed._numerics.trees import Tree, counter, largest_entry, widest_dtype
 from optax_leashed._protocol import Bound, Facts, Feedback, as_part, reduction
 from optax_leashed._protocol.bounds import UNKNOWN_FIRST_HINT, UNKNOWN_REACH, with_first_hint
@@ -49,6 +49,9 @@ class LeashState(NamedTuple):
     def diagnostics(self) -> dict[str, jax.Array]:
         return hints.hint_diagnostics(self) | _tautness(self, 1.0, largest_entry(self.radii()))
 
+    def rescaled(self, factor: jax.Array) -> "LeashState":
+        return self._replace(largest_gradient=faded(self.largest_gradient, factor))
+
     def lengthened(self, feedback: Feedback, last: Tree, k: Any, p: Any) -> "LeashState":
         new = hints.counted(self, feedback, last)
         sizes = feedback.size, self.largest_gradient, new.largest_gradient
@@ -77,6 +80,9 @@ class LeanLeashState(NamedTuple):
     def diagnostics(self) -> dict[str, jax.Array]:
         # A point that is held back dips under the radius now and then, as that grows.
         return {"hint": largest_entry(self.hints())} | _tautness(self, 0.95, self.radius)
+
+    def rescaled(self, factor: jax.Array) -> "LeanLeashState":
+        return self._replace(hint=faded(self.hint, factor))
 
     def ticked(self, feedback: Feedback, hint: Tree, k: Any, p: Any) -> "LeanLeashState":
         steps = optax.safe_increment(self.steps)
@@ -147,8 +153,11 @@ def _lean_theorem(
 def _steady_theorem(facts: Facts, r: jax.Array, inner: Bound, *, k: Any, p: Any) -> jax.Array:
     """A cut costs at most H (|w| + r), and so does the truncation that follows a lull."""
     facts = hints.as_measured(facts.but(reach=k * facts.steps**p)).but(first_hint=0 * facts.hint)
-    cuts = facts.exact.get("cuts", most_falls(facts.steps))
-    price = _price(facts, r, k, p) + cuts * facts.hint * (facts.reach + r)
+    removed = facts.exact.get("cuts", most_falls(facts.steps, facts.memory)) * facts.hint
+    # Under `memory`, cuts go on for ever, but what the old ones removed has faded.
+    faded_away = jnp.minimum(removed, facts.exact.get("removed", jnp.inf))
+    removed = jnp.where(jnp.isfinite(facts.memory), faded_away, removed)
+    price = _price(facts, r, k, p) + removed * (facts.reach + r)
     return _on_surrogate(inner, facts.but(hint=largest_hint(facts)), r) + price
 
 

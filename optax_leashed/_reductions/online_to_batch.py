@@ -17,7 +17,14 @@ from optax_leashed._protocol import Feedback, Ground, reduction
 from optax_leashed._reductions.audit import Audit
 from optax_leashed._reductions.averaging import without_an_average
 from optax_leashed._reductions.interpolation import Averaged, averaged, interpolated, is_average_of
-from optax_leashed._reductions.weights import Weights, is_too_heavy, weighted, weighted_bound
+from optax_leashed._reductions.weights import (
+    Weights,
+    fadable,
+    is_too_heavy,
+    rebased,
+    weighted,
+    weighted_bound,
+)
 
 # Nearer the average than this, the params keep too few of the iterate's digits to give it back.
 _FURTHEST_IMPLIED = 0.99
@@ -49,7 +56,8 @@ class BatchState(NamedTuple):
         if (audit := self.audit) is None:
             return {"total_weight": self.weights.total}
         found = {"start": audit.start, "slip": audit.slip, "has_lapsed": audit.lapses > 0}
-        return found | {"total_weight": self.weights.total}
+        memory = jnp.where(audit.memory > 0, audit.memory, jnp.inf)
+        return found | {"total_weight": self.weights.total, "memory": memory}
 
 
 @leafwise
@@ -92,6 +100,7 @@ def online_to_batch(
     power: ArrayLike = 0.5,
     interpolation: ArrayLike = 0.9,
     total_steps: ArrayLike | None = None,
+    memory: ArrayLike | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Turns a learner's regret into a bound on its average's loss. Evaluate at `eval_params`.
 
@@ -101,6 +110,7 @@ def online_to_batch(
         the params are b x_t + (1 - b) z_t
         inner gets l_t g_t
         l_{t+1} = l_t (t + power) / t, up to 2^64
+        or, from step `memory` on, l_t (memory + 1) / memory, with no limit
 
     On a convex loss, x_T is worse than any point by at most the regret of `inner` over the sum of
     the weights (Defazio et al., 2024, Theorem 2). `certificate` gives that figure.
@@ -119,6 +129,9 @@ def online_to_batch(
             takes the params to `eval_params`. Later ones take short steps from there, so it is
             safe to run on, but they are outside the proof. Under a larger `total_steps`, a run
             that has ended takes full steps again.
+        memory: For data or targets that change: about how many steps are remembered. The average,
+            the learner and the certificate then all forget at that rate, and the run can go on for
+            ever. `inner` must suit `with_fading`. It may be added to a run under way.
 
     Examples:
         >>> tx = ol.track_regret(ol.online_to_batch(ol.leashed()))
@@ -130,7 +143,8 @@ def online_to_batch(
     power = check_range("power", power, at_least=0)
     interpolation = check_range("interpolation", interpolation, at_least=0, at_most=1)
     total_steps = check_optional("total_steps", total_steps, at_least=1, below=2**31)
-    part = without_an_average(inner)
+    memory = check_optional("memory", memory, at_least=1)
+    part = without_an_average(inner) if memory is None else fadable(without_an_average(inner))
     is_tracked, has_point = part.traits.get("tracked"), not part.traits.get("lacks_point")
     is_implied = isinstance(interpolation, int | float) and interpolation <= _FURTHEST_IMPLIED
 
@@ -143,7 +157,7 @@ def online_to_batch(
             weights=Weights.first(dtype),
             allowance=GLOBAL.zeros(params),
             extent=GLOBAL.zeros(params),
-            audit=Audit.first(params, jnp.array(interpolation, dtype)) if is_tracked else None,
+            audit=Audit.first(params, interpolation, memory) if is_tracked else None,
             late_steps=counter(),
             steps=counter(),
             inner=part.init(params),
@@ -152,7 +166,8 @@ def online_to_batch(
     def step(state: BatchState, feedback: Feedback) -> tuple[Tree, BatchState]:
         b, is_first = like(interpolation, state.allowance), state.steps == 0
         weight, share = state.weights.coming, state.weights.share()
-        weights = state.weights.after(optax.safe_increment(state.steps), power)
+        feedback = feedback if memory is None else feedback.but(memory=memory)
+        weights = state.weights.after(optax.safe_increment(state.steps), power, memory)
         now = averaged(state, feedback, b, share, total_steps)
         if not is_implied:
             now = now._replace(lead=_stored_lead(state, now, b))
@@ -178,12 +193,15 @@ def online_to_batch(
             means = optax.tree.where(is_first, average, state.average), average
             audit = audit.slipped(share, feedback, given.grads, state.point(), *means)
             audit = audit.expecting(updates, average, feedback)
-            audit = audit.lapsed(is_too_heavy(feedback, weight) | has_strayed, b)
+            audit = audit.lapsed(is_too_heavy(feedback, weight) | has_strayed, b, memory)
         iterate = None if state.iterate is None else optax.tree.add(iterate, increment)
         new = feedback.commit(new, iterate=iterate, weights=weights, extent=extent, audit=audit)
+        if memory is not None:
+            weights, states = rebased(new.weights, (new.audit, inner_state), feedback.is_skipped)
+            new, inner_state = new._replace(weights=weights, audit=states[0]), states[1]
         return updates, new._replace(inner=inner_state)
 
-    options: Any = {"power": power, "total_steps": total_steps}
+    options: Any = {"power": power, "total_steps": total_steps, "memory": memory}
     return reduction(
         "online_to_batch",
         part,

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from optax_leashed._learners.earned_betting import most_falls
 from optax_leashed._numerics.blocks import GLOBAL
-from optax_leashed._numerics.scalars import like, ratio
+from optax_leashed._numerics.scalars import faded, like, ratio
 from optax_leashed._numerics.trees import Tree, count_if, counter
 
 _SPIKE = 4.0  # a norm this many times the largest so far is a spike
@@ -22,19 +23,26 @@ class Spikes(NamedTuple):
     gradients: jax.Array  # how many were not 0
     lull: jax.Array  # how many of the last were all far under `largest_norm`
     lull_norm: jax.Array  # the largest of those
+    removed: jax.Array  # at least the sum of the norms of what was cut off
 
     @classmethod
     def first(cls, params: Tree) -> "Spikes":
-        largest, threshold, lull_norm = (GLOBAL.zeros(params) for _ in range(3))
-        return cls(largest, threshold, counter(), counter(), counter(), lull_norm)
+        largest, threshold, lull_norm, removed = (GLOBAL.zeros(params) for _ in range(4))
+        return cls(largest, threshold, counter(), counter(), counter(), lull_norm, removed)
 
-    def cut(self, norm: jax.Array) -> tuple[jax.Array, jax.Array, "Spikes"]:
+    def rescaled(self, factor: jax.Array) -> "Spikes":
+        names = "largest_norm", "threshold", "lull_norm", "removed"
+        return self._replace(**{name: faded(getattr(self, name), factor) for name in names})
+
+    def cut(
+        self, norm: jax.Array, memory: ArrayLike | None
+    ) -> tuple[jax.Array, jax.Array, "Spikes"]:
         """The factor on a gradient of this norm, and that on the earlier ones.
 
         A long lull shows the largest gradients to have been spikes, which are cut in hindsight.
         """
         gradients = count_if(norm > 0, self.gradients)
-        may_cut = like(self.cuts, norm) + 1 <= most_falls(like(gradients, norm))
+        may_cut = like(self.cuts, norm) + 1 <= most_falls(like(gradients, norm), memory)
 
         is_low = norm < self.largest_norm / _LULL
         lull = jnp.where(is_low, count_if(norm > 0, self.lull), 0)
@@ -46,6 +54,7 @@ class Spikes(NamedTuple):
         threshold = jnp.where(falls, _SPIKE * lull_norm, self.threshold)
 
         is_spike = may_cut & (threshold > 0) & (norm > threshold)
+        removed = jnp.where(is_spike, norm, jnp.where(falls, self.largest_norm, 0))
         new = Spikes(
             largest_norm=jnp.where(is_spike, largest, jnp.maximum(largest, norm)),
             # It doubles so that gradients which are merely heavy-tailed soon pass.
@@ -54,6 +63,7 @@ class Spikes(NamedTuple):
             gradients=gradients,
             lull=jnp.where(is_long, 0, lull),
             lull_norm=jnp.where(is_long, 0, lull_norm),
+            removed=jnp.minimum(self.removed + removed, jnp.finfo(norm.dtype).max),
         )
         fall = jnp.where(falls, ratio(largest, self.largest_norm), 1)
         return jnp.where(is_spike, ratio(largest, norm), 1), fall, new

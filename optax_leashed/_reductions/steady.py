@@ -27,7 +27,7 @@ class SteadyState(NamedTuple):
         return self.inner.point()
 
     def figures(self) -> dict[str, jax.Array]:
-        return {"cuts": self.spikes.cuts}
+        return {"cuts": self.spikes.cuts, "removed": self.spikes.removed}
 
     def diagnostics(self) -> dict[str, jax.Array]:
         return {"truncated_steps": self.spikes.cuts}
@@ -42,9 +42,10 @@ def _hints(hint: jax.Array, floor: jax.Array, *, fall: Any, rise: Any) -> tuple[
 def steadied(state: SteadyState, feedback: Feedback) -> tuple[Feedback, Tree, Tree, SteadyState]:
     """The feedback with any spike cut, this round's hints, the least next ones, and the state."""
     norms, steps, grads = norms_by_leaf(feedback), state.inner.steps, feedback.grads
-    factor, fall, spikes = state.spikes.cut(GLOBAL.norm(norms))
+    factor, fall, spikes = state.spikes.cut(GLOBAL.norm(norms), feedback.memory)
     floors = _FLOOR * factor * ratio(norms, jnp.sqrt(LEAVES.size(grads, feedback.axes)))
-    rise = fall * dithered_add(jnp.ones_like(fall), _RISE / (like(steps, fall) + 1), dither(steps))
+    t = feedback.age(like(steps, fall) + 1)
+    rise = fall * dithered_add(jnp.ones_like(fall), _RISE / t, dither(steps))
     last, least = _hints(state.inner.hints(), LEAVES.spread(floors, grads), fall=fall, rise=rise)
     cut = feedback.but(grads=GLOBAL.scale(factor, grads), leaf_norms=factor * norms)
     return cut, last, least, feedback.commit(state, spikes=spikes)

@@ -8,7 +8,7 @@ gradient, d the direction, s the step size, w the ground covered, and r the size
     winding = max(1, path / |w|)
     earned  = reward winding won / staked
     best   <- min(clip(earned, best, 1.5 best), r min(k sqrt(t), 0.9 / sqrt(t)) / stride)
-    s       = max(initial_wealth, best memory^(0.15 (1 - 2 / winding)))
+    s       = max(initial_wealth, best recall^(0.15 (1 - 2 / winding)))
     w      <- w + s d
     path   <- path + s |d|
 """
@@ -29,7 +29,7 @@ WANDER = 0.9  # the leash closes as this times the params' size over sqrt(t)
 SMALLEST_SIZE = 0.1  # small params say little of how far they must go
 POWER = 3.0  # in the average, step t weighs about t to this power
 LAG = 2.0  # in standard errors; beyond it, the average forgets
-CAUTION = 0.15  # the step is multiplied by the average's memory to this power
+CAUTION = 0.15  # the step is multiplied by the average's recall to this power
 RAMP = 50.0  # the steps over which momentum comes in, and over which a change is judged
 
 
@@ -38,18 +38,18 @@ def share(age: jax.Array) -> jax.Array:
     return (POWER + 1) / (age + POWER)
 
 
-class Memory(NamedTuple):
+class Recall(NamedTuple):
     """How much of the run the average remembers: less while the params keep getting ahead of it."""
 
     kept: jax.Array  # the average counts as this share of the steps so far
     slopes: jax.Array  # of the loss from the average past the params, summed with fading weights
     squared_slopes: jax.Array  # the sum of those terms' squares
 
-    def after(self, slope: jax.Array, t: jax.Array) -> "Memory":
+    def after(self, slope: jax.Array, t: jax.Array) -> "Recall":
         fade = 1 - share(t)
         slopes, squares = fade * self.slopes + slope, fade**2 * self.squared_slopes + slope**2
         excess = jnp.maximum(-ratio(slopes, root(squares)) - LAG, 0)
-        return Memory((1 + t * self.kept / (1 + excess / RAMP)) / (1 + t), slopes, squares)
+        return Recall((1 + t * self.kept / (1 + excess / RAMP)) / (1 + t), slopes, squares)
 
 
 class Sums(NamedTuple):
@@ -100,6 +100,10 @@ class Earnings(NamedTuple):
     path: jax.Array
     idle: jax.Array  # the steps that a warm-up has held back, for which the leash does not close
 
+    def faded(self, factor: jax.Array) -> "Earnings":
+        names = "best", "size", "won", "staked", "path"
+        return self._replace(**{name: factor * getattr(self, name) for name in names})
+
     def diagnostics(self) -> dict[str, jax.Array]:
         binds = like((self.step_size >= self.leash) & (self.best > 0), self.leash)
         report = {"step_size": self.step_size, "wealth": self.best}
@@ -107,9 +111,15 @@ class Earnings(NamedTuple):
 
 
 def earn(
-    old: Earnings, sums: Sums, t: jax.Array, memory: jax.Array, factor: jax.Array, terms: Terms
+    old: Earnings,
+    sums: Sums,
+    t: jax.Array,
+    age: jax.Array,
+    recall: jax.Array,
+    factor: jax.Array,
+    terms: Terms,
 ) -> Earnings:
-    """`factor` is the schedule's."""
+    """`age` is t, stopped at `memory`, and `factor` is the schedule's."""
     least, k, reward, usual_stride, least_stride = (like(term, t) for term in terms)
     # A solver would take short first steps for convergence, so few params start with long ones.
     few = jnp.where(old.best > 0, 0, ratio(1, sums.entries))
@@ -117,11 +127,11 @@ def earn(
     largest = float(jnp.finfo(t.dtype).max) ** 0.25
     size = jnp.clip(ratio(sums.size, sums.entries), few + SMALLEST_SIZE, largest)
     size = jnp.maximum(old.size, size)
-    weight = jnp.where(sums.entries > 0, jnp.where(old.stride > 0, share(t), 1), 0)
+    weight = jnp.where(sums.entries > 0, jnp.where(old.stride > 0, share(age), 1), 0)
     stride = root((1 - weight) * old.stride**2 + weight * ratio(sums.squared_length, sums.entries))
     unit = size * ratio(usual_stride, jnp.maximum(stride, least_stride))
     # t random steps of r / sqrt(t) go as far as r. With longer ones, noise would grow the params.
-    leash = unit * jnp.minimum(k * jnp.sqrt(t), WANDER / jnp.sqrt(t - old.idle))
+    leash = unit * jnp.minimum(k * jnp.sqrt(t), WANDER / jnp.sqrt(jnp.minimum(t - old.idle, age)))
 
     won = old.won - factor * old.step_size * sums.loss
     staked = old.staked + factor * old.step_size * jnp.abs(sums.stake)
@@ -133,7 +143,7 @@ def earn(
     best = jnp.where(old.best > 0, jnp.clip(earned, old.best, GROWTH * old.best), first)
     best = jnp.where(stride > 0, jnp.maximum(least, jnp.minimum(best, leash)), old.best)
     # An average that lags on a straight path calls for longer steps, and otherwise for shorter.
-    caution = memory ** (CAUTION * (1 - 2 / winding))
+    caution = recall ** (CAUTION * (1 - 2 / winding))
     step_size = jnp.maximum(least, caution * best)
     path = old.path + factor * step_size * root(sums.squared_length)
     return Earnings(step_size, best, caution * leash, size, stride, won, staked, path, old.idle)

@@ -218,7 +218,10 @@ def scale_by_soap(
             return feedback.grads, state
         has_gradient = feedback.size > 0
         steps = jnp.where(has_gradient | (state.steps > 0), optax.safe_increment(state.steps), 0)
-        t, log_b2 = jnp.maximum(steps, 1).astype(dtype), jnp.log(jnp.asarray(b2, dtype))
+        t, log_b2 = (
+            feedback.age(jnp.maximum(steps, 1).astype(dtype)),
+            jnp.log(jnp.asarray(b2, dtype)),
+        )
         youth = _RAMP / (t + _RAMP)
         # Steps that glide are too short, and old gradients would keep them so.
         weight = jnp.clip(jnp.expm1(log_b2) / jnp.expm1(t * log_b2), youth * state.glide, 1)

@@ -16,7 +16,7 @@ from optax_leashed._protocol import Feedback, opened, reduction
 from optax_leashed._reductions.interpolation import averaged, interpolated, is_average_of
 from optax_leashed._reductions.spikes import Spikes
 from optax_leashed._tuner import earned_step as rule
-from optax_leashed._tuner.earned_step import INITIAL_WEALTH, Earnings, Memory, Sums, Terms, share
+from optax_leashed._tuner.earned_step import INITIAL_WEALTH, Earnings, Recall, Sums, Terms, share
 
 K = 0.015
 _BASE_STRIDE = 0.14  # a base may have much momentum from the start, so its leash is this short
@@ -31,7 +31,7 @@ class TunedState(NamedTuple):
     earnings: Earnings
     spikes: Spikes
     unit: jax.Array  # the gradient norm that the base sees as entries of 1
-    memory: Memory
+    recall: Recall
     late_steps: jax.Array  # from `total_steps` on
     steps: jax.Array
     base: Any
@@ -51,7 +51,7 @@ class TunedState(NamedTuple):
 
 def _normalised(state: TunedState, feedback: Feedback) -> tuple[Feedback, TunedState]:
     """The unit is the first norm, unless that is far off: a base remembers what it was given."""
-    cut, _, spikes = state.spikes.cut(feedback.size)
+    cut, _, spikes = state.spikes.cut(feedback.size, feedback.memory)
     largest, slack = spikes.largest_norm, like(jnp.maximum(spikes.gradients, 1), cut)
     unit = jnp.clip(state.unit, largest / slack, largest * slack)
     factor = cut * ratio(root(GLOBAL.size(feedback.grads, feedback.axes)), unit)
@@ -88,6 +88,7 @@ def tune_scale(
     total_steps: ArrayLike | None = None,
     stride: ArrayLike | None = None,
     reward: ArrayLike = rule.REWARD,
+    memory: ArrayLike | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Learns the step size of any Optax optimizer. Evaluate at `eval_params`. A heuristic.
 
@@ -113,6 +114,9 @@ def tune_scale(
         stride: The root mean square of the base's first steps, if you know it, as 1 is for
             `adam_direction`. The leash is then longer, and does not open as those steps shrink.
         reward: The step over the one that the winnings prove. Less suits a base that wins quickly.
+        memory: For data or targets that change: about how many steps are remembered. From that
+            step on the leash stops closing, and the winnings and the ground covered fade at that
+            rate. So a param that no gradient holds in place goes back to its start.
 
     Examples:
         >>> tx = ol.tune_scale(optax.lion(1.0))
@@ -125,6 +129,7 @@ def tune_scale(
     reward = check_range("reward", reward, above=0)
     interpolation = check_range("interpolation", interpolation, at_least=0, below=1)
     total_steps = check_optional("total_steps", total_steps, at_least=1, below=2**31)
+    memory = check_optional("memory", memory, at_least=1)
     if not callable(schedule):
         schedule = check_range("schedule", schedule, at_least=0)
     part = opened(base, "base", needs_point=False)
@@ -150,7 +155,7 @@ def tune_scale(
             earnings=Earnings(scalar(initial_wealth), *(scalar() for _ in range(8))),
             spikes=Spikes.first(params),
             unit=scalar(),
-            memory=Memory(scalar(1), scalar(), scalar()),
+            recall=Recall(scalar(1), scalar(), scalar()),
             late_steps=counter(),
             steps=counter(),
             base=part.init(params),
@@ -158,7 +163,9 @@ def tune_scale(
 
     def step(state: TunedState, feedback: Feedback) -> tuple[Tree, TunedState]:
         b, t = like(interpolation, state.unit), like(state.steps, state.unit) + 1
-        now = averaged(state, feedback, b, share(t * state.memory.kept), total_steps)
+        feedback = feedback.but(memory=memory)
+        age = feedback.age(t)
+        now = averaged(state, feedback, b, share(age * state.recall.kept), total_steps)
         given, state = _normalised(state, feedback)
         direction, base_state = part.step(state.base, given)
         if "uphill" in part.traits:
@@ -168,18 +175,25 @@ def tune_scale(
         trees = given.grads, direction, state.covered, *place
         sizes = totals(rule.sizes, *trees, axes=given.axes, is_first=is_first)
         sums = Sums(*sizes, *totals(rule.products, *trees, axes=given.axes, is_first=is_first))
-        memory = state.memory.after(jnp.where(now.is_due, 0, sums.slope), t)
-        next_share = share((t + 1) * memory.kept)
+        recall = state.recall.after(jnp.where(now.is_due, 0, sums.slope), age)
+        next_share = share(feedback.age(t + 1) * recall.kept)
         # A landing wears off, so that a count that was far too low leaves nothing untrained.
         pace = jnp.maximum(now.pace(next_share) ** 2, (like(state.late_steps, t) / t) ** _WEAR)
         given_factor, idle = _scheduled(schedule, state.steps, t)
         factor = pace * given_factor
-        earnings = rule.earn(state.earnings, sums, t, memory.kept, factor, terms)
+        earnings = rule.earn(state.earnings, sums, t, age, recall.kept, factor, terms)
         earnings = earnings._replace(idle=earnings.idle + idle)
 
         increment = GLOBAL.scale(factor * earnings.step_size, direction)
         covered = _covered(state.covered, increment, given.grads, *place, is_first=is_first)
-        state = feedback.commit(state, covered=covered, earnings=earnings, memory=memory)
+        if memory is not None:
+            fade = jnp.where(t > age, jnp.minimum(factor, 1) / (age + 1), 0)
+            # Without the way back, noise would grow the params, and dead units would stay dead.
+            back = GLOBAL.scale(fade, covered)
+            increment, covered = optax.tree.sub(increment, back), optax.tree.sub(covered, back)
+            earnings = earnings.faded(1 - fade)
+            state = feedback.commit(state, spikes=state.spikes.rescaled(1 - fade))
+        state = feedback.commit(state, covered=covered, earnings=earnings, recall=recall)
         increment = after(increment, state.covered)
         updates, state = interpolated(state, now, feedback, increment, b, next_share)
         return updates, state._replace(base=base_state)
