@@ -38,8 +38,8 @@ class LeanLeashed:
 class Converted:
     """Online to batch, from the whole history."""
 
-    def __init__(self, inner, power, interpolation):
-        self.inner, self.power, self.b = inner, power, interpolation
+    def __init__(self, inner, power, interpolation, memory=np.inf):
+        self.inner, self.power, self.b, self.memory = inner, power, interpolation, memory
         self.weights, self.points = [1.0], [inner.point]
 
     @property
@@ -55,13 +55,18 @@ class Converted:
         t, weight = len(self.weights), self.weights[-1]
         self.params = self.point
         self.gap = self.params - np.average(self.points, 0, self.weights)
-        self.weights.append(weight * (t + self.power) / t)
+        self.weights.append(weight * (1 + (self.power / t if t < self.memory else 1 / self.memory)))
         self.inner.update(weight * g, *(self.weights[-1] * h for h in next_hint))
         self.points.append(self.inner.point)
 
 
+def weighted_size(g, params):
+    return g**2 @ np.where(params == 0, 1, abs(params)) / (g @ g)
+
+
 class SpikeGuard:
-    def __init__(self):
+    def __init__(self, memory=np.inf):
+        self.memory = memory
         self.cuts = self.largest = self.threshold = self.gradients = 0
         self.lull, self.seen = [], set()
 
@@ -69,7 +74,7 @@ class SpikeGuard:
         """The gradient let through, and the factor on the hints."""
         norm, fall = np.linalg.norm(g), 1.0
         self.gradients += norm > 0
-        may_cut = self.cuts + 1 <= 2 * np.log2(1 + self.gradients)
+        may_cut = self.cuts + 1 <= 2 * (np.log2(1 + self.gradients) + self.gradients / self.memory)
         self.lull = self.lull + [norm] * int(norm > 0) if norm < self.largest / 10 else []
         if self.lull and len(self.lull) >= self.gradients / 4:
             if may_cut and norm > max(self.lull) / 4:
@@ -88,14 +93,23 @@ class SpikeGuard:
 class Cocob(SpikeGuard):
     """All of `leashed_cocob`, but for its averaging. `outer` is the `Converted` around it."""
 
-    def __init__(self, start, leaves, k=1e6, weight_decay=0.0, initial_wealth=1e-3, schedule=1.0):
+    def __init__(
+        self,
+        start,
+        leaves,
+        k=1e6,
+        weight_decay=0.0,
+        initial_wealth=1e-3,
+        schedule=1.0,
+        memory=np.inf,
+    ):
         self.start, self.leaves, self.k, self.decay = start, leaves, k, weight_decay
         self.least = initial_wealth
         self.epsilon = max(self.least, min(0.1 / len(start) ** 0.5, 100 * self.least, k))
         self.h, self.v, self.s, self.a = np.zeros((4, len(start)))
         self.is_idle, self.pace = np.zeros(len(start), bool), schedule
         self.t = self.n = 0
-        super().__init__()
+        super().__init__(memory)
 
     @property
     def bet(self):
@@ -114,12 +128,18 @@ class Cocob(SpikeGuard):
         if spread == 0:
             return self.epsilon
         earned = 16 * 300 * (share**2 * self.h) @ self.v / (spread * self.n**0.5)
-        room = max((share * self.h) @ abs(self.s) / (0.2 * spread), t / (t + 2))
+        room = max(
+            (share * self.h) @ abs(self.s) / (0.2 * spread), 1 / (1 + 2 / min(t, self.memory))
+        )
         most = min(1.5 * self.epsilon, room * self.epsilon, max(self.k * t**0.5, self.epsilon))
-        return max(self.least, min(max(earned, self.epsilon), most))
+        return max(min(self.least, self.epsilon), min(max(earned, self.epsilon), most))
 
     def update(self, g):
+        if self.t == 0:
+            lowest = 1e-12 if self.least == 1e-3 else self.least
+            self.epsilon = np.clip(300 * 0.03 * weighted_size(g, self.start), lowest, self.epsilon)
         t, old, bet = self.t + 1, self.epsilon, self.bet
+        age = min(t, self.memory)
         gap = self.outer.gap
         if self.n:
             g = g + np.clip(1.25 * self.decay * self.point, -1, 1) * self.a * self.h / self.n
@@ -129,7 +149,7 @@ class Cocob(SpikeGuard):
             [np.full(g[i].size, 0.1 * np.mean(g[i] ** 2) ** 0.5) for i in self.leaves]
         )
         h = self.h * fall
-        self.h = np.maximum.reduce([abs(g), floors, h * (1 + 1 / 3 / t)])
+        self.h = np.maximum.reduce([abs(g), floors, h * (1 + 1 / 3 / age)])
         h = np.where(h > 0, h, self.h)
         size = np.minimum(abs(g), h)
         is_dropped = (abs(bet) > self.k * self.t**0.5) & (g * bet < 0)
@@ -138,13 +158,13 @@ class Cocob(SpikeGuard):
         is_poor = self.v <= self.k * t**0.5
         whole = np.where(is_dropped, 0, abs(g)) / self.h
         lost = 1 - h / self.h
-        is_held = is_poor & (lost * abs(self.s) > whole)
+        is_held = is_poor & (t == age) & (lost * abs(self.s) > whole)
         lost = np.where(is_held, whole / np.where(is_held, abs(self.s), 1), lost)
         paid, withdrawn = min(1, old / new), max(0, 1 - new / old)
         self.v = (self.v + self.pace * (coin * bet - lost * self.v)) * paid * (1 - withdrawn)
         self.s = (self.s + self.pace * (coin - lost * self.s)) * paid
         self.a = (self.a + self.pace * (size / self.h - lost * self.a)) * paid
-        self.n = (self.n + self.pace * (1 - self.n / (t + 1))) * paid
+        self.n = (self.n + self.pace * (1 - self.n / (age + 1))) * paid
 
         self.is_idle = (size <= 0.01 * self.h) & (self.is_idle | is_review(t - 1))
         wealth = new + self.v

@@ -49,6 +49,8 @@ ONES = jnp.ones(2)
         (ol.leashed_soap, "weight_decay", [-1]),
         (ol.leashed_soap, "max_side", [0]),
         (ol.leashed_soap, "period", [0]),
+        *((build, "memory", [0, jnp.inf]) for build in (ol.leashed_cocob, ol.leashed_soap)),
+        (partial(ol.with_fading, ol.leashed()), "memory", [0.5]),
         (ol.scale_by_soap, "b1", [1]),
         (ol.scale_by_soap, "b2", [0, 1]),
         (partial(ol.tune_scale, optax.sgd(1.0)), "reward", [0]),

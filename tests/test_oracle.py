@@ -226,6 +226,7 @@ def rough_stream():
         ({}, GRADS),
         ({"weight_decay": 0.1, "schedule": lambda t: 0.99**t}, GRADS),
         ({"b1": 0.0}, rough_stream()),
+        ({"memory": 20, "schedule": lambda t: 0.99**t}, rough_stream()),
         ({"momentum": False, "schedule": lambda t: (t < 32) * t / 32 + (t >= 32)}, GRADS),
     ],
 )
@@ -284,12 +285,20 @@ ALTERNATING = np.where(np.arange(len(GRADS)) < 14, 1, (-1.0) ** np.arange(len(GR
         ({}, ALTERNATING * (np.array([1, -1, 1, -2, 1]) + 0.01 * GRADS), {"withdrawal"}),
         ({"k": 0.05, "initial_wealth": 20.0}, rough_stream(), {"cut", "leash"}),
         ({"weight_decay": 0.3, "schedule": 0.7, "k": 0.3}, GRADS, {"payment"}),
+        ({"memory": 20, "weight_decay": 0.01}, rough_stream(), {"cut", "payment"}),
+        (
+            {"memory": 80.5},
+            ALTERNATING * (np.array([1, -1, 1, -2, 1]) + 0.01 * GRADS),
+            {"withdrawal"},
+        ),
     ],
 )
 def test_leashed_cocob_follows_its_documented_rule(options, grads, events, precision):
     (dtype, tolerance), start = precision, 1e-3 * START
     run = ol.play(ol.leashed_cocob(**options), as_tree(grads, dtype), start=as_tree(start, dtype))
-    reference = oc.Converted(oc.Cocob(start, LEAVES, **options), 1.0, 0.85)
+    reference = oc.Converted(
+        oc.Cocob(start, LEAVES, **options), 1.0, 0.85, options.get("memory", np.inf)
+    )
     reference.inner.outer = reference
     assert_follows(np.hstack(run.iterates), o.iterates(reference, grads), tolerance)
     assert_follows(np.hstack(ol.eval_params(run.state, run.params)), reference.average, tolerance)

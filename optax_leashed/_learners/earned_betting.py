@@ -9,9 +9,16 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from optax_leashed._learners.tanh_betting import floor_terms, most_gain, witnessed_gain
-from optax_leashed._learners.wages import DECLINE, LIMITS, first_wealth, next_wealth
+from optax_leashed._learners.wages import (
+    DECLINE,
+    INITIAL_WEALTH,
+    LIMITS,
+    first_wealth,
+    lowest_wealth,
+    next_wealth,
+)
 from optax_leashed._numerics.arguments import check_optional, check_range
-from optax_leashed._numerics.blocks import COORDINATES, GLOBAL, LEAVES
+from optax_leashed._numerics.blocks import COORDINATES, GLOBAL
 from optax_leashed._numerics.compiler import after, leafwise, leafwise_apart, leafwise_stored
 from optax_leashed._numerics.rounding import dither, dithered_add
 from optax_leashed._numerics.scalars import capped, faded, like, or_else, over, ratio
@@ -19,7 +26,7 @@ from optax_leashed._numerics.trees import Tree, broadcast, counter, widest_dtype
 from optax_leashed._protocol import Facts, Feedback, Ground, reduction
 from optax_leashed._protocol.feedback import norms_by_leaf
 
-INITIAL_WEALTH, ALPHA, K = 1e-3, 300.0, 1e6
+ALPHA, K = 300.0, 1e6
 IDLE = 0.01  # a coin under this leaves its bettor idle
 REVIEWS = 64  # idle bettors are looked for about this often as t doubles
 
@@ -165,7 +172,8 @@ def _theorem(
     """A tracked run is charged what it was paid, and any other the most that it could be."""
     run = facts.exact if "won" in facts.exact else {}
     log_t = jnp.log(facts.steps + DECLINE) + facts.steps / facts.memory
-    b, log_a = floor_terms(run["norms"] if run else facts.steps, initial_wealth, alpha)
+    least = lowest_wealth(initial_wealth)
+    b, log_a = floor_terms(run["norms"] if run else facts.steps, least, alpha)
     log_a -= 2 * DECLINE * log_t
     if run:
         wealth = run["wealth"] + run["winnings"]
@@ -175,7 +183,7 @@ def _theorem(
     most = jnp.maximum(k * jnp.sqrt(facts.steps), initial_wealth)
     changes = 1 + DECLINE * log_t + most_falls(facts.steps, facts.memory)
     drift = jnp.sqrt(2 * b * (jnp.log(2 * most) - log_a))
-    payments = (changes + jnp.log(most) - jnp.log(initial_wealth)) * (most + most_gain(r, b, log_a))
+    payments = (changes + jnp.log(most) - jnp.log(least)) * (most + most_gain(r, b, log_a))
     returns = 2 * REVIEWS * jnp.log2(1 + facts.steps) * r * drift
     return facts.hint * (payments + changes * (most + r * drift) + returns)
 
@@ -234,8 +242,8 @@ def earned_betting(
         pace = schedule(state.steps) if callable(schedule) else schedule
         pace = jnp.clip(like(1 if pace is None else pace, t), 0, 1)
         radius = like(k, t) * jnp.sqrt(t)
-        entries = jnp.where(norms > 0, LEAVES.size(bets, feedback.axes), 0).sum()
-        old = jnp.where(state.steps == 0, first_wealth(least, radius, entries), state.wealth)
+        first = first_wealth(feedback, least, radius, like(alpha, t))
+        old = jnp.where(state.steps == 0, first, state.wealth)
         wealth, limit, hints = next_wealth(
             state._replace(wealth=old), bets, ground, least, radius, feedback
         )

@@ -11,13 +11,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
-from optax_leashed._numerics.blocks import totals
+from optax_leashed._numerics.blocks import GLOBAL, LEAVES, totals
 from optax_leashed._numerics.compiler import quotient
+from optax_leashed._numerics.first_step import SHORTEST, is_default, longest_step, weighted_size
 from optax_leashed._numerics.scalars import like, ratio, root
 from optax_leashed._numerics.trees import Tree
 from optax_leashed._protocol import Feedback, Ground
+from optax_leashed._protocol.feedback import norms_by_leaf
 
+INITIAL_WEALTH = 1e-3
 REWARD = 16.0  # a bettor's step, over the distance that the winnings prove
 GROWTH = 1.5  # the most that the wealth grows in a step
 DECLINE = 2.0  # it falls no faster than t to minus this power
@@ -41,10 +45,28 @@ def _terms(*leaves: jax.Array, unit: jax.Array, believed: jax.Array) -> tuple[ja
     return weight * share * winnings, weight * jnp.abs(drift), weight * root(jnp.abs(norms)), hint
 
 
-def first_wealth(least: jax.Array, most: jax.Array, entries: jax.Array) -> jax.Array:
-    """A solver, such as Optimistix's, would take a shorter first step for convergence."""
+def lowest_wealth(initial_wealth: ArrayLike) -> jax.Array:
+    least = jnp.asarray(initial_wealth)
+    return jnp.where(is_default(least, INITIAL_WEALTH), SHORTEST, 1) * least
+
+
+def _size(grad: jax.Array, param: jax.Array, *, unit: jax.Array) -> tuple[jax.Array]:
+    return (weighted_size(unit * grad, param),)
+
+
+def first_wealth(
+    feedback: Feedback, least: jax.Array, most: jax.Array, alpha: jax.Array
+) -> jax.Array:
+    """A solver, such as Optimistix's, would take a short first step for convergence."""
+    grads, norms, axes = feedback.grads, norms_by_leaf(feedback), feedback.axes
+    entries = jnp.where(norms > 0, LEAVES.size(grads, axes), 0).sum()
     stake = like(ratio(FIRST_STAKE, root(entries)), least)
-    return jnp.maximum(least, jnp.minimum(stake, jnp.minimum(100 * least, most)))
+    wealth = jnp.maximum(least, jnp.minimum(stake, jnp.minimum(100 * least, most)))
+    if feedback.ground is None:
+        return wealth
+    unit = ratio(1, GLOBAL.norm(norms))
+    (size,) = totals(_size, grads, feedback.ground.params, axes=axes, unit=unit)
+    return jnp.clip(alpha * like(longest_step(size), least), lowest_wealth(least), wealth)
 
 
 def next_wealth(
@@ -63,5 +85,6 @@ def next_wealth(
     caps = jnp.stack(
         [jnp.maximum(earned, wealth), GROWTH * wealth, room * wealth, jnp.maximum(most, wealth)]
     )
+    least = jnp.clip(wealth, lowest_wealth(least), least)
     limit = jnp.where(caps.min() > least, 1 + caps.argmin(), 0).astype(jnp.int32)
     return jnp.maximum(least, caps.min()), limit, hints * state.scale

@@ -72,9 +72,8 @@ def opened(
     gap: Bound | str = f"`{argument}` is {_FOREIGN}, to which only `learner` can give one"
     if isinstance(own, Part):
         gap = proof(own.name, None, [own._bound], False)
-    return Part(
-        _FOREIGN, init, False, GLOBAL, {} if needs_point else {"lacks_point": True}, step, gap
-    )
+    traits = {"foreign": True} | ({} if needs_point else {"lacks_point": True})
+    return Part(_FOREIGN, init, False, GLOBAL, traits, step, gap)
 
 
 def as_part(tx: optax.GradientTransformation, *, needs_point: bool = True) -> Part:

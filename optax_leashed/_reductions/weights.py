@@ -63,6 +63,11 @@ def fadable(part: Part) -> Part:
     """`part`, with an `init` that fails if its state cannot be rescaled."""
     if part.traits.get("initial_hint") is not None:
         raise ValueError(f"With `memory`, `{part.name}` must be scale-free: drop `initial_hint`.")
+    if part.traits.get("foreign"):
+        raise ValueError(
+            f"`memory` needs a scale-free learner, and cannot tell that of `{part.name}`. Wrap one "
+            "of your own in `learner(...)`. For one with a rate, use `tune_scale(..., memory=)`."
+        )
     return dataclasses.replace(part, init=lambda params: rescaled(part.init(params), jnp.ones(())))
 
 

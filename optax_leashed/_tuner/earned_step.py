@@ -11,6 +11,8 @@ gradient, d the direction, s the step size, w the ground covered, and r the size
     s       = max(initial_wealth, best recall^(0.15 (1 - 2 / winding)))
     w      <- w + s d
     path   <- path + s |d|
+
+Past a `memory`, the leash stops closing, and won, staked, best, r, w and path all fade.
 """
 
 from typing import NamedTuple
@@ -19,7 +21,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from optax_leashed._numerics.scalars import finite, like, ratio, root
+from optax_leashed._numerics.first_step import SHORTEST, is_default, longest_step, weighted_size
+from optax_leashed._numerics.scalars import finite, like, or_else, ratio, root
 
 INITIAL_WEALTH = 1e-6
 FIRST_STEP = 1e-4  # of the params' size
@@ -62,6 +65,7 @@ class Sums(NamedTuple):
     loss: jax.Array  # <g, w>
     stake: jax.Array  # <g, d>
     slope: jax.Array  # <g, params - average>
+    weighted_size: jax.Array
 
 
 def counts(grad: jax.Array, param: jax.Array, mean: jax.Array, is_first: jax.Array) -> jax.Array:
@@ -75,10 +79,10 @@ def sizes(*leaves: jax.Array, is_first: jax.Array) -> tuple[jax.Array, ...]:
     return mask, mask * jnp.abs(finite(param)), (mask * d) ** 2, w**2
 
 
-def products(*leaves: jax.Array, is_first: jax.Array) -> tuple[jax.Array, ...]:
+def products(*leaves: jax.Array, is_first: jax.Array, unit: jax.Array) -> tuple[jax.Array, ...]:
     g, d, w, param, mean = leaves
     counted = counts(g, param, mean, is_first) * g
-    return counted * w, counted * d, g * (finite(param) - mean)
+    return counted * w, counted * d, g * (finite(param) - mean), weighted_size(unit * g, param)
 
 
 class Terms(NamedTuple):
@@ -100,50 +104,52 @@ class Earnings(NamedTuple):
     path: jax.Array
     idle: jax.Array  # the steps that a warm-up has held back, for which the leash does not close
 
-    def faded(self, factor: jax.Array) -> "Earnings":
-        names = "best", "size", "won", "staked", "path"
-        return self._replace(**{name: factor * getattr(self, name) for name in names})
-
     def diagnostics(self) -> dict[str, jax.Array]:
         binds = like((self.step_size >= self.leash) & (self.best > 0), self.leash)
         report = {"step_size": self.step_size, "wealth": self.best}
         return report | {"leash_radius": self.leash, "leash_binds": binds}
 
 
-def earn(
-    old: Earnings,
-    sums: Sums,
-    t: jax.Array,
-    age: jax.Array,
-    recall: jax.Array,
-    factor: jax.Array,
-    terms: Terms,
-) -> Earnings:
-    """`age` is t, stopped at `memory`, and `factor` is the schedule's."""
+class Clock(NamedTuple):
+    t: jax.Array
+    age: jax.Array  # t, stopped at `memory`
+    factor: jax.Array  # the schedule's
+
+    def fade(self) -> jax.Array:
+        """The share of the past that this step forgets."""
+        return jnp.where(self.t > self.age, jnp.minimum(self.factor, 1) / (self.age + 1), 0)
+
+
+def earn(old: Earnings, sums: Sums, now: Clock, recall: jax.Array, terms: Terms) -> Earnings:
+    (t, age, factor), kept = now, 1 - now.fade()
     least, k, reward, usual_stride, least_stride = (like(term, t) for term in terms)
     # A solver would take short first steps for convergence, so few params start with long ones.
     few = jnp.where(old.best > 0, 0, ratio(1, sums.entries))
     # On a loss with no minimum, the params and their leash would feed each other to overflow.
     largest = float(jnp.finfo(t.dtype).max) ** 0.25
     size = jnp.clip(ratio(sums.size, sums.entries), few + SMALLEST_SIZE, largest)
-    size = jnp.maximum(old.size, size)
+    size = jnp.maximum(kept * old.size, size)
     weight = jnp.where(sums.entries > 0, jnp.where(old.stride > 0, share(age), 1), 0)
     stride = root((1 - weight) * old.stride**2 + weight * ratio(sums.squared_length, sums.entries))
     unit = size * ratio(usual_stride, jnp.maximum(stride, least_stride))
     # t random steps of r / sqrt(t) go as far as r. With longer ones, noise would grow the params.
     leash = unit * jnp.minimum(k * jnp.sqrt(t), WANDER / jnp.sqrt(jnp.minimum(t - old.idle, age)))
 
-    won = old.won - factor * old.step_size * sums.loss
-    staked = old.staked + factor * old.step_size * jnp.abs(sums.stake)
+    is_fitted, safe = is_default(least, INITIAL_WEALTH), longest_step(sums.weighted_size) / size
+    first = jnp.where(is_fitted, unit * jnp.minimum(FIRST_STEP + few**3, safe), least)
+    lowest = jnp.where(is_fitted, SHORTEST * least, least)
+    least = jnp.clip(or_else(old.best, unit * safe), lowest, least)
+
+    last = factor * jnp.where(old.best > 0, old.step_size, least)
+    won, staked = old.won - last * sums.loss, old.staked + last * jnp.abs(sums.stake)
     # Noise raises the stakes as much as it winds the path.
     winding = jnp.maximum(1, ratio(old.path, root(sums.squared_distance)))
     earned = reward * ratio(won, staked) * winding
-    is_default = jnp.isclose(least / INITIAL_WEALTH, 1, rtol=0.02)  # even in half precision
-    first = jnp.where(is_default, unit * (FIRST_STEP + few**3), least)
-    best = jnp.where(old.best > 0, jnp.clip(earned, old.best, GROWTH * old.best), first)
+    best = jnp.where(old.best > 0, jnp.clip(earned, kept * old.best, GROWTH * old.best), first)
     best = jnp.where(stride > 0, jnp.maximum(least, jnp.minimum(best, leash)), old.best)
     # An average that lags on a straight path calls for longer steps, and otherwise for shorter.
     caution = recall ** (CAUTION * (1 - 2 / winding))
     step_size = jnp.maximum(least, caution * best)
     path = old.path + factor * step_size * root(sums.squared_length)
-    return Earnings(step_size, best, caution * leash, size, stride, won, staked, path, old.idle)
+    totals = kept * won, kept * staked, kept * path
+    return Earnings(step_size, best, caution * leash, size, stride, *totals, old.idle)

@@ -1,5 +1,6 @@
 """One step of `tune_scale`: average, cut a spike, ask the base for a direction, earn the step."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -72,9 +73,10 @@ def _scheduled(
 
 
 @leafwise
-def _covered(*leaves: jax.Array, is_first: jax.Array) -> jax.Array:
+def _covered(*leaves: jax.Array, is_first: jax.Array, fades: jax.Array) -> jax.Array:
+    """If it `fades`, so must the steps of momentum alone, or they would add up for ever."""
     covered, increment, grad, param, mean = leaves
-    return covered + rule.counts(grad, param, mean, is_first) * increment
+    return covered + rule.counts(jnp.where(fades, 1, grad), param, mean, is_first) * increment
 
 
 @without_a_rate
@@ -173,26 +175,26 @@ def tune_scale(
 
         place, is_first = (feedback.params, now.average), state.earnings.best == 0
         trees = given.grads, direction, state.covered, *place
-        sizes = totals(rule.sizes, *trees, axes=given.axes, is_first=is_first)
-        sums = Sums(*sizes, *totals(rule.products, *trees, axes=given.axes, is_first=is_first))
+        total = partial(totals, axes=given.axes, is_first=is_first)
+        products = total(rule.products, *trees, unit=ratio(1, given.size))
+        sums = Sums(*total(rule.sizes, *trees), *products)
         recall = state.recall.after(jnp.where(now.is_due, 0, sums.slope), age)
         next_share = share(feedback.age(t + 1) * recall.kept)
         # A landing wears off, so that a count that was far too low leaves nothing untrained.
         pace = jnp.maximum(now.pace(next_share) ** 2, (like(state.late_steps, t) / t) ** _WEAR)
         given_factor, idle = _scheduled(schedule, state.steps, t)
-        factor = pace * given_factor
-        earnings = rule.earn(state.earnings, sums, t, age, recall.kept, factor, terms)
+        clock = rule.Clock(t, age, pace * given_factor)
+        earnings = rule.earn(state.earnings, sums, clock, recall.kept, terms)
         earnings = earnings._replace(idle=earnings.idle + idle)
 
-        increment = GLOBAL.scale(factor * earnings.step_size, direction)
-        covered = _covered(state.covered, increment, given.grads, *place, is_first=is_first)
+        increment = GLOBAL.scale(clock.factor * earnings.step_size, direction)
+        trees = state.covered, increment, given.grads, *place
+        covered = _covered(*trees, is_first=is_first, fades=t > age)
         if memory is not None:
-            fade = jnp.where(t > age, jnp.minimum(factor, 1) / (age + 1), 0)
             # Without the way back, noise would grow the params, and dead units would stay dead.
-            back = GLOBAL.scale(fade, covered)
+            back = GLOBAL.scale(clock.fade(), covered)
             increment, covered = optax.tree.sub(increment, back), optax.tree.sub(covered, back)
-            earnings = earnings.faded(1 - fade)
-            state = feedback.commit(state, spikes=state.spikes.rescaled(1 - fade))
+            state = feedback.commit(state, spikes=state.spikes.rescaled(1 - clock.fade()))
         state = feedback.commit(state, covered=covered, earnings=earnings, recall=recall)
         increment = after(increment, state.covered)
         updates, state = interpolated(state, now, feedback, increment, b, next_share)

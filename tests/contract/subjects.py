@@ -62,6 +62,9 @@ SUBJECTS = {
     "online_to_batch-tracked": Subject(
         lambda: ol.track_regret(ol.online_to_batch(ol.bounded(box), interpolation=1.0)), {}
     ),
+    "with_fading": Subject(
+        partial(ol.with_fading, ol.leashed(), memory=5.0), {"memory": 9.0}, forgets=True
+    ),
     "track_regret": Subject(partial(ol.track_regret, ol.leashed()), {}),
     "learner": Subject(partial(ol.learner, ol.leashed(), lambda state: state.inner.point()), {}),
     "reduction": Subject(partial(own.cautious, ol.leashed()), {}),
@@ -81,6 +84,14 @@ SUBJECTS = {
     ),
     "leashed_adam": Subject(
         ol.leashed_adam, TUNER | {"weight_decay": 0.1, "b1": 0.7, "b2": 0.9, "total_steps": 40}
+    ),
+    "leashed_cocob-memory": Subject(
+        lambda memory=9.0: ol.track_regret(ol.leashed_cocob(memory=memory)),
+        {"memory": 20.0},
+        forgets=True,
+    ),
+    "leashed_adam-memory": Subject(
+        partial(ol.leashed_adam, memory=20.0), {"memory": 9.0}, forgets=True
     ),
     "leashed_soap": Subject(
         ol.leashed_soap,

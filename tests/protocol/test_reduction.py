@@ -23,12 +23,12 @@ def test_the_protocol_is_this_small():
     assert public(ol.Part) == {"name", "init", "step", "needs_hints", "blocks", "traits"}
     assert public(ol.Facts) == {
         *("steps", "hint", "first_hint", "norms", "squares", "reach"),
-        *("leaf_sizes", "measured", "exact", "but"),
+        *("memory", "leaf_sizes", "measured", "exact", "but"),
     }
     assert public(ol.Feedback) == {
         *("grads", "size", "blocks", "leaf_norms", "hint", "next_hint", "params", "param_dtypes"),
-        *("ground", "is_skipped", "skipped_steps", "axes", "extra_args"),
-        *("but", "dot", "norm", "commit", "rarely", "unless_skipped"),
+        *("ground", "memory", "is_skipped", "skipped_steps", "axes", "extra_args"),
+        *("age", "but", "dot", "norm", "commit", "rarely", "unless_skipped"),
     }
     for kind in (ol.Facts, ol.Feedback):
         assert not [field for field in dataclasses.fields(kind) if field.name.startswith("_")]

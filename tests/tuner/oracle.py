@@ -3,7 +3,7 @@
 import numpy as np
 
 from tests.oracle import norm
-from tests.oracle_cocob import SpikeGuard
+from tests.oracle_cocob import SpikeGuard, weighted_size
 
 
 def share(age):
@@ -12,15 +12,23 @@ def share(age):
 
 class LeashedAdam:
     def __init__(
-        self, start, initial_wealth, b1=0.5, weight_decay=0.0, schedule=lambda t: 1, momentum=True
+        self,
+        start,
+        initial_wealth,
+        b1=0.5,
+        weight_decay=0.0,
+        schedule=lambda t: 1,
+        momentum=True,
+        memory=np.inf,
     ):
         self.x = self.point = start
         self.least, self.b, self.decay, self.schedule = initial_wealth, b1, weight_decay, schedule
-        self.has_momentum, self.guard = momentum, SpikeGuard()
+        self.has_momentum, self.guard = momentum, SpikeGuard(memory)
+        self.memory = memory
         self.v, self.m, self.w = np.zeros((3, len(start)))
         self.t = self.idle = self.unit = self.swing = self.slopes = self.squared_slopes = 0
         self.r = self.stride = self.won = self.staked = self.path = self.best = 0
-        self.memory, self.glide, self.s = 1, 1, initial_wealth
+        self.recall, self.glide, self.s = 1, 1, initial_wealth
 
     def normalised(self, g):
         g, guard = self.guard.cut(g)[0], self.guard
@@ -30,15 +38,15 @@ class LeashedAdam:
         return g * len(g) ** 0.5 / self.unit
 
     def remember(self, slope):
-        t = self.t
+        t = self.age
         self.slopes = (1 - share(t)) * self.slopes + slope
         self.squared_slopes = (1 - share(t)) ** 2 * self.squared_slopes + slope**2
         lag = -self.slopes / (self.squared_slopes**0.5 or 1)
-        self.memory = (1 + t * self.memory / (1 + max(lag - 2, 0) / 50)) / (1 + t)
+        self.recall = (1 + t * self.recall / (1 + max(lag - 2, 0) / 50)) / (1 + t)
 
     def direction(self, g):
-        youth, cosine = 50 / (self.t + 50), 0
-        self.v += max(0.001 / (1 - 0.999**self.t), youth * self.glide) * (g * g + 1e-16 - self.v)
+        youth, cosine = 50 / (self.age + 50), 0
+        self.v += max(0.001 / (1 - 0.999**self.age), youth * self.glide) * (g * g + 1e-16 - self.v)
         d = -g / np.sqrt(self.v)
         if self.has_momentum:
             cosine = d @ self.m / (norm(d) * norm(self.m) or 1)
@@ -53,27 +61,41 @@ class LeashedAdam:
     def earn(self, g, d, counts, f):
         t, n = self.t, counts.sum()
         few = 0 if self.best else 1 / n
+        self.q = 1 - (t > self.memory) * f / (self.memory + 1)
         if n:
-            self.r = max(self.r, np.abs(self.point[counts]).mean(), 0.1 + few)
-            weight = share(t) if self.stride else 1
+            self.r = max(self.q * self.r, np.abs(self.point[counts]).mean(), 0.1 + few)
+            weight = share(self.age) if self.stride else 1
             self.stride = ((1 - weight) * self.stride**2 + weight * d @ d / n) ** 0.5
         unit = self.r / max(self.stride, 1)
-        leash = unit * min(0.015 * t**0.5, 0.9 / (t - self.idle) ** 0.5)
+        leash = unit * min(0.015 * t**0.5, 0.9 / min(t - self.idle, self.memory) ** 0.5)
         self.idle += (1 - f) * (self.schedule(t) > f)
         self.won -= f * self.s * g @ self.w
         self.staked += f * self.s * abs(g @ d)
         winding = max(1, self.path / (norm(self.w) or 1))
         earned = 1.5 * winding * self.won / (self.staked or 1)
-        first = unit * (1e-4 + few**3) if self.least == 1e-6 else self.least
-        best = np.clip(earned, self.best, 1.5 * self.best) or first
-        self.best = max(self.least, min(best, leash))
-        self.s = max(self.least, self.best * self.memory ** (0.15 * (1 - 2 / winding)))
+        first = least = self.least
+        if least == 1e-6:
+            safe = 0.03 * weighted_size(g, self.point) / max(self.stride, 1) if few else np.inf
+            first, least = min(unit * (1e-4 + few**3), safe), min(least, self.best or safe)
+        best = np.clip(earned, self.q * self.best, 1.5 * self.best) or first
+        self.best = max(least, min(best, leash))
+        self.s = max(least, self.best * self.recall ** (0.15 * (1 - 2 / winding)))
         self.w += f * self.s * d
         self.path += f * self.s * norm(d)
 
+    def fade(self, q):
+        """Gives the way back towards the start."""
+        back, guard = (1 - q) * self.w, self.guard
+        self.w, self.path = q * self.w, q * self.path
+        self.won, self.staked = q * self.won, q * self.staked
+        guard.largest, guard.threshold = q * guard.largest, q * guard.threshold
+        guard.lull = [q * norm for norm in guard.lull]
+        return back
+
     def update(self, g):
         self.t += 1
-        b, f, c = self.b, self.schedule(self.t - 1), share(self.t * self.memory)
+        self.age = min(self.t, self.memory)
+        b, f, c = self.b, self.schedule(self.t - 1), share(self.age * self.recall)
         self.x = self.x + c / (1 - b + b * c) * (self.point - self.x)
         z = self.x + (self.point - self.x) / (1 - b)
         g = self.normalised(g)
@@ -81,5 +103,8 @@ class LeashedAdam:
         d = self.direction(g)
         counts = (g != 0) & ((self.point != self.x) | (self.best == 0))
         self.earn(g * counts, d * counts, counts, f)
-        z, c = z + f * self.s * d, share((self.t + 1) * self.memory)
+        self.w += (self.t > self.memory) * f * self.s * d * (g == 0)
+        z, c = z + f * self.s * d, share(min(self.t + 1, self.memory) * self.recall)
+        if self.t > self.memory:
+            z = z - self.fade(self.q)
         self.point = b * (self.x + c * (z - self.x)) + (1 - b) * z

@@ -1,0 +1,28 @@
+"""How long a first step may be, if the params have different units.
+
+A lifetime of 2e-6 beside an amplitude of 3e4 has by far the larger gradient. So the mean size of
+the params, weighted by their squared gradients, is that of the param which is easiest to wreck.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from optax_leashed._numerics.scalars import finite, or_else
+
+_SHARE = 0.03  # of that size
+SHORTEST = 1e-9  # of the default `initial_wealth`, which is no floor for such params
+
+
+def weighted_size(share: jax.Array, param: jax.Array) -> jax.Array:
+    """`share` is the gradient over its norm. A param of 0 says nothing of its unit."""
+    return share**2 * or_else(jnp.abs(finite(param)), 1)
+
+
+def longest_step(size: jax.Array) -> jax.Array:
+    """From the sum of `weighted_size`, which is 0 if there is no gradient."""
+    return _SHARE * or_else(size, 1)
+
+
+def is_default(wealth: jax.Array, default: float) -> jax.Array:
+    """Even if `inject_hyperparams` has cast it to half precision."""
+    return jnp.isclose(wealth / default, 1, rtol=0.02)
