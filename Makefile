@@ -4,7 +4,7 @@ PYTEST := $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
 # The install compiles nothing, so let Python keep what it compiles on import.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo fine-tune test test-slow test-optimised notebooks docs test-install test-oldest bench bench-try bench-pretrained bench-large bench-speed bench-regret bench-reliability
+.PHONY: demo fine-tune test test-slow test-optimised notebooks docs test-install test-oldest bench bench-try bench-pretrained bench-large bench-speed bench-streams bench-control bench-forever bench-regret bench-reliability
 
 # One stamp for each extra in pyproject.toml, so that the demo installs only what it needs.
 .venv/%.installed: pyproject.toml
@@ -59,9 +59,18 @@ bench-large: .venv/bench.installed
 bench-speed: .venv/bench.installed
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
+bench-streams: .venv/bench.installed
+	$(BIN)/python -m benchmarks.streams
+
+bench-control: .venv/bench.installed
+	$(BIN)/python -m benchmarks.control $(ARGS)
+
 bench-regret: .venv/bench.installed
 	$(BIN)/python -m benchmarks.regret $(ARGS)
 
 bench-reliability: .venv/bench.installed
 	$(BIN)/python -m benchmarks.hostile
 	$(BIN)/python -m benchmarks.long_run
+
+bench-forever: .venv/bench.installed
+	$(BIN)/python -m benchmarks.forever

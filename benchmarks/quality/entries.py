@@ -12,11 +12,12 @@ from benchmarks.quality import peers
 from benchmarks.quality.early import with_early_scores
 from benchmarks.quality.recipe import Recipe, decay_options
 from benchmarks.quality.suite import START, YARDSTICK, Entry, Suite
-from benchmarks.quality.tasks import PRETRAINED, SMALL, TASKS
+from benchmarks.quality.tasks import CHANGING, PRETRAINED, SMALL, TASKS
 from benchmarks.report import RESULTS
 
 # For the questions that need not be put to every task.
 STUDIED = ("least-squares", "softmax", "mlp-deep", "mlp-raw", "cnn", "autoencoder", "transformer")
+FADING, MEMORIES = ("leashed_cocob", "leashed_adam", "leashed_soap"), (100, 300, 900)
 BASES = {"SGD": partial(optax.sgd, momentum=0.9), "Lion": optax.lion, "Muon": optax.contrib.muon}
 
 
@@ -51,6 +52,11 @@ ENTRIES = {
     "leashed_adam": ours(ol.leashed_adam, spiked=STUDIED),
     "leashed_soap": Entry(with_early_scores(ol.leashed_soap), is_ours=True, spiked=STUDIED),
     "leashed_adam, unearned": ours(unearned, only=PRETRAINED),
+    **{
+        f"{name}, memory {memory}": ours(partial(getattr(ol, name), memory=memory), only=CHANGING)
+        for name in FADING
+        for memory in MEMORIES
+    },
     "leashed": Entry(_LEASHED, is_ours=True, only=STUDIED, spiked=STUDIED),
     "Prodigy": Entry(peers.PRODIGY, spiked=STUDIED),
     "ScheduleFree+": Entry(peers.SCHEDULE_FREE_PLUS, spiked=STUDIED),

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 from benchmarks.quality import scores
 from benchmarks.quality.early import SHARES
-from benchmarks.quality.entries import BASES, STUDIED
+from benchmarks.quality.entries import BASES, FADING, MEMORIES, STUDIED
 from benchmarks.quality.scores import Match
 from benchmarks.quality.suite import YARDSTICK, Suite
-from benchmarks.quality.tasks import GROUPS, NETWORKS
+from benchmarks.quality.tasks import GROUPS, NETWORKS, REGIMES
 from benchmarks.report import table
 
 HEADLINE = ["leashed_cocob", "leashed_adam", "leashed_soap", "Prodigy", "ScheduleFree+"]
@@ -95,6 +95,15 @@ def early(suite: Suite, name: str, tasks: Sequence[str], against: str = YARDSTIC
     return table(["share of the steps", *SHARES, "100%"], rows)
 
 
+def changing(suite: Suite) -> str:
+    def row(name: str, task: str) -> list[str]:
+        entries = [name, *(f"{name}, memory {memory}" for memory in MEMORIES)]
+        return [task, name, *(number(suite.matches(each, [task])[0].ratio) for each in entries)]
+
+    rows = (row(name, task) for task in REGIMES["changing"] for name in FADING)
+    return table(["task", "optimizer", "no `memory`", *map(str, MEMORIES)], rows)
+
+
 def yardstick(suite: Suite) -> str:
     def row(task: str) -> list[object]:
         best, spec = suite.best(task, YARDSTICK), suite.tasks[task]
@@ -124,6 +133,7 @@ def all_tables(suite: Suite) -> dict[str, str]:
         "early": early(suite, "leashed_soap", NETWORKS),
         "exact": by_task(suite, SHOWN, EXACT),
         "tasks": by_task(suite, SHOWN, NOISY),
+        "changing": changing(suite),
         "spikes": summary({name: _spiked(suite, name) for name in spiked}),
         "bases": summary({name: suite.matches(name, STUDIED, bases[name]) for name in bases}),
         "leashed": summary({"leashed": suite.matches("leashed", STUDIED)}),

@@ -166,6 +166,7 @@ TASKS = {name: task for tasks in REGIMES.values() for name, task in tasks.items(
 TASKS |= {name: dataclasses.replace(task, set_aside=True) for name, task in SET_ASIDE.items()}
 PRETRAINED = [name for name, task in TASKS.items() if isinstance(task.model, Pretrained)]
 SMALL = [name for name in TASKS if name not in PRETRAINED]
+CHANGING = [name for name, task in TASKS.items() if task.drift]
 _NO_NETWORK = [*REGIMES["convex"], *REGIMES["embeddings"], "variational"]
 # The open tasks, as they are averaged.
 GROUPS = {

@@ -30,12 +30,17 @@ def _from_r(package: str, name: str) -> Any:
         return rdata.conversion.convert(parsed, default_encoding="utf8")
 
 
-def mlbench(name: str, label: str) -> Splits:
-    """Standardised features, and classes."""
+def r_table(package: str, name: str) -> Any:
+    """From a package that keeps each table in a file of its own."""
     import rdata
 
-    folder = unpacked("usr/lib/R/site-library/mlbench/data", "r-cran-mlbench")
-    table = rdata.read_rda(folder / f"{name}.rda", default_encoding="utf8")[name]
+    folder = unpacked(f"usr/lib/R/site-library/{package}/data", f"r-cran-{package}")
+    return rdata.read_rda(folder / f"{name}.rda", default_encoding="utf8")[name]
+
+
+def mlbench(name: str, label: str) -> Splits:
+    """Standardised features, and classes."""
+    table = r_table("mlbench", name)
     inputs = standardised(table.drop(columns=label).astype(float).to_numpy())
     return split(inputs, table[label].cat.codes.to_numpy(np.int32))
 
@@ -70,7 +75,7 @@ def tumours() -> Splits:
     return unsplit(np.c_[standardised(inputs), np.ones(len(inputs), np.float32)], labels * 1.0)
 
 
-def _diamonds() -> tuple[np.ndarray, np.ndarray]:
+def diamonds_table() -> tuple[np.ndarray, np.ndarray]:
     import pandas as pd
 
     table = _from_r("ggplot2", "diamonds")
@@ -82,11 +87,11 @@ def _diamonds() -> tuple[np.ndarray, np.ndarray]:
 
 
 def diamonds_raw() -> Splits:
-    return split(*_diamonds())
+    return split(*diamonds_table())
 
 
 def diamonds() -> Splits:
-    return split(*map(standardised, _diamonds()))
+    return split(*map(standardised, diamonds_table()))
 
 
 def film_ratings() -> Splits:

@@ -1,0 +1,1 @@
+"""Reinforcement learning: PPO under `vmap` over seeds, beside tuned Adam."""

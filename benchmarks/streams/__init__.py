@@ -1,0 +1,1 @@
+"""Progressive validation on real streams, beside Vowpal Wabbit and River."""
