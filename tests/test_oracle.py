@@ -287,7 +287,7 @@ ALTERNATING = np.where(np.arange(len(GRADS)) < 14, 1, (-1.0) ** np.arange(len(GR
         ({"weight_decay": 0.3, "schedule": 0.7, "k": 0.3}, GRADS, {"payment"}),
         ({"memory": 20, "weight_decay": 0.01}, rough_stream(), {"cut", "payment"}),
         (
-            {"memory": 80.5},
+            {"memory": 100.5},
             ALTERNATING * (np.array([1, -1, 1, -2, 1]) + 0.01 * GRADS),
             {"withdrawal"},
         ),

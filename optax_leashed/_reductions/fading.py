@@ -68,6 +68,7 @@ def with_fading(
     `coin_betting`, and so `leashed`, is paid only at the start, and that fades too. Its bound then
     grows with the run, and is infinite after about 85 memories in float32. After a long rest at
     its start, it is also slow to leave. `restart_factor` mends both, and so does `tanh_betting`.
+    A `leash` that is not lean stops growing, at about k memory^p.
 
     Args:
         inner: A learner with no `initial_hint`. A state of your own needs a method

@@ -12,7 +12,7 @@ gradient, d the direction, s the step size, w the ground covered, and r the size
     w      <- w + s d
     path   <- path + s |d|
 
-Past a `memory`, the leash stops closing, and won, staked, best, r, w and path all fade.
+Past a `memory`, the leash stops closing, and won, staked, best, w and path all fade.
 """
 
 from typing import NamedTuple
@@ -128,7 +128,7 @@ def earn(old: Earnings, sums: Sums, now: Clock, recall: jax.Array, terms: Terms)
     # On a loss with no minimum, the params and their leash would feed each other to overflow.
     largest = float(jnp.finfo(t.dtype).max) ** 0.25
     size = jnp.clip(ratio(sums.size, sums.entries), few + SMALLEST_SIZE, largest)
-    size = jnp.maximum(kept * old.size, size)
+    size = jnp.maximum(old.size, size)
     weight = jnp.where(sums.entries > 0, jnp.where(old.stride > 0, share(age), 1), 0)
     stride = root((1 - weight) * old.stride**2 + weight * ratio(sums.squared_length, sums.entries))
     unit = size * ratio(usual_stride, jnp.maximum(stride, least_stride))

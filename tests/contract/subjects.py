@@ -62,9 +62,7 @@ SUBJECTS = {
     "online_to_batch-tracked": Subject(
         lambda: ol.track_regret(ol.online_to_batch(ol.bounded(box), interpolation=1.0)), {}
     ),
-    "with_fading": Subject(
-        partial(ol.with_fading, ol.leashed(), memory=5.0), {"memory": 9.0}, forgets=True
-    ),
+    "with_fading": Subject(partial(ol.with_fading, ol.leashed(), memory=20.0), {"memory": 9.0}),
     "track_regret": Subject(partial(ol.track_regret, ol.leashed()), {}),
     "learner": Subject(partial(ol.learner, ol.leashed(), lambda state: state.inner.point()), {}),
     "reduction": Subject(partial(own.cautious, ol.leashed()), {}),
@@ -86,13 +84,9 @@ SUBJECTS = {
         ol.leashed_adam, TUNER | {"weight_decay": 0.1, "b1": 0.7, "b2": 0.9, "total_steps": 40}
     ),
     "leashed_cocob-memory": Subject(
-        lambda memory=9.0: ol.track_regret(ol.leashed_cocob(memory=memory)),
-        {"memory": 20.0},
-        forgets=True,
+        lambda memory=20.0: ol.track_regret(ol.leashed_cocob(memory=memory)), {"memory": 9.0}
     ),
-    "leashed_adam-memory": Subject(
-        partial(ol.leashed_adam, memory=20.0), {"memory": 9.0}, forgets=True
-    ),
+    "leashed_adam-memory": Subject(partial(ol.leashed_adam, memory=40.0), {"memory": 9.0}),
     "leashed_soap": Subject(
         ol.leashed_soap,
         {"initial_wealth": 1e-2, "schedule": 0.9, "weight_decay": 0.1, "total_steps": 40},

@@ -171,8 +171,13 @@ def test_running_sums_grow_past_2_to_the_24(subject):
     grads = jax.tree.map(lambda g: (g.T * signs).T, optax.tree.scale(0.5, gradients()))
     for _ in range(300):
         params, state = runner(subject)(params, state, grads, 8.0)
+
+    def has_moved_on(leaf, before):
+        fades = "memory" in subject.numbers and leaf.dtype != jnp.int32
+        return bool(jnp.all(leaf < before if fades else leaf > before))
+
     grown = {
-        jax.tree_util.keystr(path): bool(jnp.all(leaf > swell(path, leaf)))
+        jax.tree_util.keystr(path): has_moved_on(leaf, swell(path, leaf))
         for path, leaf in jax.tree.leaves_with_path(state)
         if is_sum(path)
     }

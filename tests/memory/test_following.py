@@ -74,11 +74,13 @@ def test_a_schedule_of_zero_stops_the_fading_too(build):
 
 @pytest.mark.parametrize("build", NETWORKS[:2])
 @pytest.mark.parametrize("spread", [0.0, 1.0])
-def test_a_target_that_moves_far_away_is_reached(build, spread):
+@pytest.mark.parametrize(("start", "end"), [(0.0, 1e4), (1e4, 0.0)])
+def test_a_target_that_moves_far_away_is_reached(build, spread, start, end):
     def gradient(t, w):
-        return w - jnp.where(t < 2_000, 1.0, 1e4) + spread * noise(t, (4,))
+        return w - jnp.where(t < 2_000, start + 1, end) + spread * noise(t, (4,))
 
-    assert jnp.abs(train(build(memory=300), gradient, jnp.zeros(4), 8_000)[0] - 1e4).max() < 100
+    found, _ = train(build(memory=300), gradient, jnp.full(4, start), 8_000)
+    assert jnp.abs(found - end).max() < 100
 
 
 @pytest.mark.parametrize("build", NETWORKS[:2])

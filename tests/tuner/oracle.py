@@ -63,7 +63,7 @@ class LeashedAdam:
         few = 0 if self.best else 1 / n
         self.q = 1 - (t > self.memory) * f / (self.memory + 1)
         if n:
-            self.r = max(self.q * self.r, np.abs(self.point[counts]).mean(), 0.1 + few)
+            self.r = max(self.r, np.abs(self.point[counts]).mean(), 0.1 + few)
             weight = share(self.age) if self.stride else 1
             self.stride = ((1 - weight) * self.stride**2 + weight * d @ d / n) ** 0.5
         unit = self.r / max(self.stride, 1)
