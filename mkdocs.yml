@@ -24,6 +24,7 @@ nav:
   - Using it:
       - choosing.md
       - migrating.md
+      - streams.md
       - libraries.md
       - diagnostics.md
       - guarantee.md

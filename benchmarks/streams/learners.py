@@ -73,11 +73,12 @@ def vowpal_wabbit(stream: Stream) -> Played:
     for line in lines:
         example = model.parse(line)
         model.learn(example)
-        logits.append(example.get_simplelabel_prediction())  # as it was before the update
+        # The logit behind its own progressive loss. The plain prediction lags by an example.
+        logits.append(example.get_partial_prediction())
         model.finish_example(example)
     seconds = time.perf_counter() - began
     model.finish()
-    return np.array(logits), seconds
+    return np.clip(logits, -50, 50), seconds  # as it does
 
 
 def river(stream: Stream) -> Played:

@@ -213,6 +213,7 @@ def earned_betting(
     Args:
         initial_wealth: The least wealth. In units of the params, and about 1,000 times the rate at
             which Adam would move as far. A small model may start with up to 100 times as much.
+            At the default, under `online_to_batch`, params that it would wreck start with less.
         alpha: As in `tanh_betting`.
         k: After t steps, the wealth earned is at most k sqrt(t).
         schedule: For shorter steps: a factor in [0, 1], or a function of the step that gives one.

@@ -103,7 +103,7 @@ def tune_scale(
         base: An optimizer with its learning rate set to 1, or `scale_by_soap()`.
         initial_wealth: The first step size, and the least. It grows exponentially, so any small
             value does. At the default, the first step is instead fitted to the params: 1e-4 of
-            their size, or more if they are few.
+            their size, or more if they are few, but at most 3% of those with the largest gradients.
         k: Sets how fast the leash opens: as k times the params' size, times the square root of the
             step. A base with long steps slows it. It can only hold the step size down.
         interpolation: In [0, 1). How far the params sit from the base optimizer's iterate towards

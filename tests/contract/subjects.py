@@ -62,7 +62,9 @@ SUBJECTS = {
     "online_to_batch-tracked": Subject(
         lambda: ol.track_regret(ol.online_to_batch(ol.bounded(box), interpolation=1.0)), {}
     ),
-    "with_fading": Subject(partial(ol.with_fading, ol.leashed(), memory=20.0), {"memory": 9.0}),
+    "with_fading": Subject(
+        partial(ol.with_fading, ol.leash(ol.tanh_betting()), memory=20.0), {"memory": 9.0}
+    ),
     "track_regret": Subject(partial(ol.track_regret, ol.leashed()), {}),
     "learner": Subject(partial(ol.learner, ol.leashed(), lambda state: state.inner.point()), {}),
     "reduction": Subject(partial(own.cautious, ol.leashed()), {}),
