@@ -278,11 +278,7 @@ def earned_betting(
         next_hint = jax.tree.map(lambda h, n: capped(jnp.maximum(h, n)), hint, next_hint)
         # Under `memory`, a unit that has died must fall back towards its start, or it stays dead.
         t = like(new.steps, now.radius)
-        most = (
-            now.radius
-            if feedback.memory is None
-            else jnp.where(t > feedback.age(t), -jnp.inf, now.radius)
-        )
+        most = jnp.where(t > feedback.age(t), -jnp.inf, now.radius)
         may_hold = _may_hold(state.winnings, radius=most)
         given = grads, feedback.size, hint, next_hint, bets, may_hold, ground.is_beyond
         winnings, drift, norms = _play_round(*state[1:4], *given, now=now)

@@ -31,9 +31,7 @@ class _SumOverBlocks:
 def _bound_in(blocks: Blocks, part: Part, name: str) -> Bound | str:
     """The bound of `part`, for one of these blocks."""
     if part.traits.get("fades") and not isinstance(part._bound, str):
-        return (
-            f"`{part.name}` bounds only discounted regret, so make it outermost, or track it alone"
-        )
+        return f"`{part.name}` bounds only discounted regret: make it outermost, or track it alone"
     if blocks.same_as(part.blocks):
         return part._bound
     gap = f"`{name}` needs a bound for {blocks}, but `{part.name}` has one for {part.blocks}"

@@ -86,11 +86,8 @@ def adam_direction(
     def step(state: AdamState, feedback: Feedback) -> tuple[Tree, AdamState]:
         grads, has_gradient = feedback.grads, feedback.size > 0
         steps = count_if((state.steps > 0) | has_gradient, state.steps)
-        t, log_b2 = (
-            feedback.age(like(jnp.maximum(steps, 1), state.swing)),
-            jnp.log(like(b2, state.swing)),
-        )
-        youth = RAMP / (t + RAMP)
+        t = feedback.age(like(jnp.maximum(steps, 1), state.swing))
+        youth, log_b2 = RAMP / (t + RAMP), jnp.log(like(b2, t))
         # Steps that glide are too short, and old gradients would keep them so.
         weight = jnp.clip(jnp.expm1(log_b2) / jnp.expm1(t * log_b2), youth * state.glide, 1)
         new = feedback.commit(

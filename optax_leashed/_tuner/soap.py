@@ -218,11 +218,8 @@ def scale_by_soap(
             return feedback.grads, state
         has_gradient = feedback.size > 0
         steps = jnp.where(has_gradient | (state.steps > 0), optax.safe_increment(state.steps), 0)
-        t, log_b2 = (
-            feedback.age(jnp.maximum(steps, 1).astype(dtype)),
-            jnp.log(jnp.asarray(b2, dtype)),
-        )
-        youth = _RAMP / (t + _RAMP)
+        t = feedback.age(jnp.maximum(steps, 1).astype(dtype))
+        youth, log_b2 = _RAMP / (t + _RAMP), jnp.log(jnp.asarray(b2, dtype))
         # Steps that glide are too short, and old gradients would keep them so.
         weight = jnp.clip(jnp.expm1(log_b2) / jnp.expm1(t * log_b2), youth * state.glide, 1)
         unit = jnp.maximum((1 - weight / 2) * state.unit, feedback.size)
