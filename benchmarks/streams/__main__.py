@@ -8,6 +8,7 @@ from benchmarks.streams import data
 from benchmarks.streams.learners import MEMORY, log_loss, ours, recipe, river, vowpal_wabbit
 
 PEER, RECIPE, RIVER = "Vowpal Wabbit", "the recipe", "River"
+_TIMED = 5_000
 LEARNERS = {
     PEER: vowpal_wabbit,
     RECIPE: ours(recipe(), scales=True),
@@ -47,13 +48,15 @@ def time_table(streams: dict[str, data.Stream]) -> str:
     rows = []
     for name, stream in streams.items():
         count, width = stream.features.shape
-        times = [1e6 * min(play(stream)[1] for _ in range(3)) / count for play in timed.values()]
+        head = data.Stream(*(column[:_TIMED] for column in stream))
+        best = np.array([min(play(head)[1] for _ in range(3)) for play in timed.values()])
+        times = 1e6 * best / len(head.labels)
         cells = (f"{each:.1f} ({each / times[0]:.2f})" for each in times)
         rows.append([name, f"{count:,}", width, f"{(stream.features != 0).mean():.0%}", *cells])
     return table(["stream", "examples", "features", "not 0", *timed], rows)
 
 
 if __name__ == "__main__":
-    streams = {name: data.load(name) for name in data.SEEN | data.UNSEEN}
+    streams = {name: data.load(name) for name in data.STREAMS}
     publish("streams-loss", loss_table(streams))
     publish("streams-time", time_table(streams))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.quality.data import tabular
+from benchmarks.quality.data import images, tabular, text
 
 PERIODS = 4
 
@@ -57,23 +57,34 @@ def _doctor_visits() -> Table:
     return table.exog.to_numpy(), table.endog > 1
 
 
-# The recipe was chosen with these in view, among others.
-SEEN = {
+def _verses() -> Table:
+    words, books = (column[:8_000] for column in text.verses_by_book().train)
+    present = np.zeros((len(words), text.VOCABULARY), bool)
+    np.put_along_axis(present, words, True, 1)
+    return present[:, 1:], books < text.BOOKS // 2
+
+
+def _fashion() -> Table:
+    pixels, kinds = (column[:20_000] for column in images.fashion(255.0).train)
+    return pixels, np.isin(kinds, (0, 2, 4, 6))
+
+
+STREAMS = {
     "diamonds": _diamonds,
     "shuttle": partial(_river, "Shuttle"),
     "doctor visits": _doctor_visits,
     "spam": partial(_kernlab, "spam", "type", "spam"),
     "phishing": partial(_river, "Phishing"),
-}
-UNSEEN = {
     "insurance": partial(_kernlab, "ticdata", "CARAVAN", "insurance"),
     "survey": partial(_kernlab, "income", "SEX", "F"),
     "yeast": partial(_river, "Yeast", lambda labels: labels["Class1"]),
+    "verses": _verses,
+    "fashion": _fashion,
 }
 
 
 def load(name: str) -> Stream:
     """Shuffled, since several tables are sorted by their label."""
-    features, labels = (SEEN | UNSEEN)[name]()
+    features, labels = STREAMS[name]()
     order = np.random.default_rng(0).permutation(len(labels))
     return Stream(np.asarray(features, np.float32)[order], np.asarray(labels, bool)[order])

@@ -17,7 +17,7 @@ Played = tuple[np.ndarray, float]
 
 
 def recipe(memory: float | None = MEMORY) -> optax.GradientTransformation:
-    bettors = ol.leash(ol.tanh_betting(alpha=10.0), lean=True)
+    bettors = ol.leash(ol.tanh_betting(initial_wealth=0.3, alpha=10.0), lean=True)
     return bettors if memory is None else ol.with_fading(bettors, memory=memory)
 
 
@@ -26,7 +26,8 @@ def _standardised(moments: Any, features: jax.Array) -> tuple[Any, jax.Array]:
     count, gap = jnp.minimum(count + 1, 1e5), features - mean
     mean = mean + gap / count
     variance = variance + (gap * (features - mean) - variance) / count
-    return (count, mean, variance), (features - mean) / jnp.sqrt(variance + (variance == 0))
+    scaled = (features - mean) / jnp.sqrt(variance + (variance == 0))
+    return (count, mean, variance), jnp.arcsinh(scaled)
 
 
 def ours(tx: optax.GradientTransformation, scales: bool, scans: bool = True) -> Callable[..., Any]:
