@@ -61,7 +61,8 @@ class Converted:
 
 
 def weighted_size(g, params):
-    return g**2 @ np.where(params == 0, 1, abs(params)) / (g @ g)
+    size = g**2 @ np.where(params == 0, 1, abs(params)) / (g @ g)
+    return size if size < 0.1 * abs(params).max() else np.inf
 
 
 class SpikeGuard:

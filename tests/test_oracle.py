@@ -268,6 +268,17 @@ def test_online_to_batch_follows_the_oracle(name, power, interpolation, precisio
     assert_follows(average, origin + reference.average, tolerance)
 
 
+def test_both_follow_their_rules_from_params_of_different_units(x64):
+    start, grads = START * [1e-6, 1, 1, 1, 1], GRADS * [1e6, 1, 1, 1, 1]
+    cocob = oc.Converted(oc.Cocob(start, LEAVES), 1.0, 0.85)
+    cocob.inner.outer = cocob
+    for tx, rule in ((ol.leashed_cocob(), cocob), (ol.leashed_adam(), LeashedAdam(start, 1e-6))):
+        run = ol.play(tx, as_tree(grads, np.float64), start=as_tree(start, np.float64))
+        moves = np.hstack(run.iterates) - start
+        np.testing.assert_allclose(moves[:40], o.iterates(rule, grads)[:40] - start, 1e-4, 1e-11)
+        assert 0 < np.abs(moves[1]).max() < 0.03 * abs(start[0])
+
+
 def lull_stream():
     grads = GRADS * np.where(np.arange(len(GRADS)) < 3, 1e3, 1)[:, None]
     grads[len(GRADS) // 2 :, 1] = 0
@@ -285,7 +296,7 @@ ALTERNATING = np.where(np.arange(len(GRADS)) < 14, 1, (-1.0) ** np.arange(len(GR
         ({}, ALTERNATING * (np.array([1, -1, 1, -2, 1]) + 0.01 * GRADS), {"withdrawal"}),
         ({"k": 0.05, "initial_wealth": 20.0}, rough_stream(), {"cut", "leash"}),
         ({"weight_decay": 0.3, "schedule": 0.7, "k": 0.3}, GRADS, {"payment"}),
-        ({"memory": 20, "weight_decay": 0.01}, rough_stream(), {"cut", "payment"}),
+        ({"memory": 20, "weight_decay": 0.01, "k": 3.0}, rough_stream(), {"cut", "payment"}),
         (
             {"memory": 100.5},
             ALTERNATING * (np.array([1, -1, 1, -2, 1]) + 0.01 * GRADS),

@@ -34,5 +34,7 @@ def test_a_fit_never_ends_above_its_start_and_converges_once_rescaled(build):
 
 @pytest.mark.parametrize("build", [ol.leashed_cocob, ol.leashed_adam])
 def test_a_start_that_is_merely_near_zero_costs_few_steps(build):
-    fit = jax.vmap(lambda start: train(build(), lambda t, w: w - 3, start, 1_000)[0])
+    fit = jax.vmap(
+        lambda start: train(build(), lambda t, w: w - 3, jnp.array([start, 3]), 1_000)[0]
+    )
     assert jnp.abs(fit(jnp.array([1e-4, 1e-8, 1e-30])) - 3).max() < 0.05

@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from optax_leashed._numerics.blocks import GLOBAL, LEAVES, totals
 from optax_leashed._numerics.compiler import quotient
 from optax_leashed._numerics.first_step import SHORTEST, is_default, longest_step, weighted_size
-from optax_leashed._numerics.scalars import like, ratio, root
+from optax_leashed._numerics.scalars import finite, like, ratio, root
 from optax_leashed._numerics.trees import Tree
 from optax_leashed._protocol import Feedback, Ground
 from optax_leashed._protocol.feedback import norms_by_leaf
@@ -50,8 +50,8 @@ def lowest_wealth(initial_wealth: ArrayLike) -> jax.Array:
     return jnp.where(is_default(least, INITIAL_WEALTH), SHORTEST, 1) * least
 
 
-def _size(grad: jax.Array, param: jax.Array, *, unit: jax.Array) -> tuple[jax.Array]:
-    return (weighted_size(unit * grad, param),)
+def _size(grad: jax.Array, param: jax.Array, *, unit: jax.Array) -> tuple[jax.Array, ...]:
+    return weighted_size(unit * grad, param), jnp.abs(finite(param))
 
 
 def first_wealth(
@@ -65,8 +65,8 @@ def first_wealth(
     if feedback.ground is None:
         return wealth
     unit = ratio(1, GLOBAL.norm(norms))
-    (size,) = totals(_size, grads, feedback.ground.params, axes=axes, unit=unit)
-    return jnp.clip(alpha * like(longest_step(size), least), lowest_wealth(least), wealth)
+    sizes = totals(_size, grads, feedback.ground.params, axes=axes, unit=unit, has_peak=True)
+    return jnp.clip(alpha * like(longest_step(*sizes), least), lowest_wealth(least), wealth)
 
 
 def next_wealth(

@@ -66,6 +66,7 @@ class Sums(NamedTuple):
     stake: jax.Array  # <g, d>
     slope: jax.Array  # <g, params - average>
     weighted_size: jax.Array
+    extent: jax.Array  # the largest entry of the params
 
 
 def counts(grad: jax.Array, param: jax.Array, mean: jax.Array, is_first: jax.Array) -> jax.Array:
@@ -135,7 +136,8 @@ def earn(old: Earnings, sums: Sums, now: Clock, recall: jax.Array, terms: Terms)
     # t random steps of r / sqrt(t) go as far as r. With longer ones, noise would grow the params.
     leash = unit * jnp.minimum(k * jnp.sqrt(t), WANDER / jnp.sqrt(jnp.minimum(t - old.idle, age)))
 
-    is_fitted, safe = is_default(least, INITIAL_WEALTH), longest_step(sums.weighted_size) / size
+    is_fitted = is_default(least, INITIAL_WEALTH)
+    safe = longest_step(sums.weighted_size, sums.extent) / size
     first = jnp.where(is_fitted, unit * jnp.minimum(FIRST_STEP + few**3, safe), least)
     lowest = jnp.where(is_fitted, SHORTEST * least, least)
     least = jnp.clip(or_else(old.best, unit * safe), lowest, least)

@@ -103,7 +103,7 @@ def tune_scale(
         base: An optimizer with its learning rate set to 1, or `scale_by_soap()`.
         initial_wealth: The first step size, and the least. It grows exponentially, so any small
             value does. At the default, the first step is instead fitted to the params: 1e-4 of
-            their size, or more if they are few, but at most 3% of those with the largest gradients.
+            their size, or more if they are few, or less if their units differ.
         k: Sets how fast the leash opens: as k times the params' size, times the square root of the
             step. A base with long steps slows it. It can only hold the step size down.
         interpolation: In [0, 1). How far the params sit from the base optimizer's iterate towards
@@ -177,7 +177,7 @@ def tune_scale(
         trees = given.grads, direction, state.covered, *place
         total = partial(totals, axes=given.axes, is_first=is_first)
         products = total(rule.products, *trees, unit=ratio(1, given.size))
-        sums = Sums(*total(rule.sizes, *trees), *products)
+        sums = Sums(*total(rule.sizes, *trees), *products, now.extent)
         recall = state.recall.after(jnp.where(now.is_due, 0, sums.slope), age)
         next_share = share(feedback.age(t + 1) * recall.kept)
         # A landing wears off, so that a count that was far too low leaves nothing untrained.

@@ -69,14 +69,15 @@ class LeashedAdam:
         unit = self.r / max(self.stride, 1)
         leash = unit * min(0.015 * t**0.5, 0.9 / min(t - self.idle, self.memory) ** 0.5)
         self.idle += (1 - f) * (self.schedule(t) > f)
-        self.won -= f * self.s * g @ self.w
-        self.staked += f * self.s * abs(g @ d)
-        winding = max(1, self.path / (norm(self.w) or 1))
-        earned = 1.5 * winding * self.won / (self.staked or 1)
         first = least = self.least
         if least == 1e-6:
             safe = 0.03 * weighted_size(g, self.point) / max(self.stride, 1) if few else np.inf
             first, least = min(unit * (1e-4 + few**3), safe), min(least, self.best or safe)
+        self.s = self.s if self.best else least
+        self.won -= f * self.s * g @ self.w
+        self.staked += f * self.s * abs(g @ d)
+        winding = max(1, self.path / (norm(self.w) or 1))
+        earned = 1.5 * winding * self.won / (self.staked or 1)
         best = np.clip(earned, self.q * self.best, 1.5 * self.best) or first
         self.best = max(least, min(best, leash))
         self.s = max(least, self.best * self.recall ** (0.15 * (1 - 2 / winding)))
