@@ -56,8 +56,9 @@ class Recall(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """What the tuner reads from the arrays. But for |w| and the slope, only some entries count."""
+    """What the tuner reads from the arrays. The winnings and sizes go by entries that count."""
 
+    extent: jax.Array  # the largest entry of the params
     entries: jax.Array
     size: jax.Array  # of the params
     squared_length: jax.Array  # of d
@@ -66,7 +67,6 @@ class Sums(NamedTuple):
     stake: jax.Array  # <g, d>
     slope: jax.Array  # <g, params - average>
     weighted_size: jax.Array
-    extent: jax.Array  # the largest entry of the params
 
 
 def counts(grad: jax.Array, param: jax.Array, mean: jax.Array, is_first: jax.Array) -> jax.Array:
