@@ -62,7 +62,7 @@ class Converted:
 
 def weighted_size(g, params):
     size = g**2 @ np.where(params == 0, 1, abs(params)) / (g @ g)
-    return size if size < 0.1 * abs(params).max() else np.inf
+    return size if size < 0.1 * abs(params[g != 0]).mean() else np.inf
 
 
 class SpikeGuard:

@@ -51,7 +51,8 @@ def lowest_wealth(initial_wealth: ArrayLike) -> jax.Array:
 
 
 def _size(grad: jax.Array, param: jax.Array, *, unit: jax.Array) -> tuple[jax.Array, ...]:
-    return weighted_size(unit * grad, param), jnp.abs(finite(param))
+    counts = like(grad != 0, grad)
+    return weighted_size(unit * grad, param), counts * jnp.abs(finite(param)), counts
 
 
 def first_wealth(
@@ -65,8 +66,9 @@ def first_wealth(
     if feedback.ground is None:
         return wealth
     unit = ratio(1, GLOBAL.norm(norms))
-    sizes = totals(_size, grads, feedback.ground.params, axes=axes, unit=unit, has_peak=True)
-    return jnp.clip(alpha * like(longest_step(*sizes), least), lowest_wealth(least), wealth)
+    weighted, size, count = totals(_size, grads, feedback.ground.params, axes=axes, unit=unit)
+    longest = like(longest_step(weighted, ratio(size, count)), least)
+    return jnp.clip(alpha * longest, lowest_wealth(least), wealth)
 
 
 def next_wealth(

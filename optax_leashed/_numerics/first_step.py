@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from optax_leashed._numerics.scalars import finite, or_else
 
 _SHARE = 0.03  # of that size
-_APART = 0.1  # under this share of the largest param, that size shows different units
+_APART = 0.1  # under this share of the plain mean, that size shows different units
 SHORTEST = 1e-9  # of the default `initial_wealth`, which is no floor for such params
 
 
@@ -19,12 +19,12 @@ def weighted_size(share: jax.Array, param: jax.Array) -> jax.Array:
     return share**2 * or_else(jnp.abs(finite(param)), 1)
 
 
-def longest_step(size: jax.Array, extent: jax.Array) -> jax.Array:
-    """From the sum of `weighted_size`, which is 0 with no gradient, and the largest param.
+def longest_step(size: jax.Array, mean_size: jax.Array) -> jax.Array:
+    """From the sum of `weighted_size`, and the mean size of the params that have a gradient.
 
     Params that are all small may just start near 0, and a solver would stop at so short a step.
     """
-    is_mixed = (size > 0) & (size < _APART * extent)
+    is_mixed = (size > 0) & (size < _APART * mean_size)
     return jnp.where(is_mixed, _SHARE * size, float(jnp.finfo(size.dtype).max) ** 0.25)
 
 

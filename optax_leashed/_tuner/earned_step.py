@@ -58,7 +58,6 @@ class Recall(NamedTuple):
 class Sums(NamedTuple):
     """What the tuner reads from the arrays. The winnings and sizes go by entries that count."""
 
-    extent: jax.Array  # the largest entry of the params
     entries: jax.Array
     size: jax.Array  # of the params
     squared_length: jax.Array  # of d
@@ -137,7 +136,7 @@ def earn(old: Earnings, sums: Sums, now: Clock, recall: jax.Array, terms: Terms)
     leash = unit * jnp.minimum(k * jnp.sqrt(t), WANDER / jnp.sqrt(jnp.minimum(t - old.idle, age)))
 
     is_fitted = is_default(least, INITIAL_WEALTH)
-    safe = longest_step(sums.weighted_size, sums.extent) / size
+    safe = longest_step(sums.weighted_size, ratio(sums.size, sums.entries)) / size
     first = jnp.where(is_fitted, unit * jnp.minimum(FIRST_STEP + few**3, safe), least)
     lowest = jnp.where(is_fitted, SHORTEST * least, least)
     least = jnp.clip(or_else(old.best, unit * safe), lowest, least)

@@ -177,7 +177,7 @@ def tune_scale(
         trees = given.grads, direction, state.covered, *place
         total = partial(totals, axes=given.axes, is_first=is_first)
         products = total(rule.products, *trees, unit=ratio(1, given.size))
-        sums = Sums(now.extent, *total(rule.sizes, *trees), *products)
+        sums = Sums(*total(rule.sizes, *trees), *products)
         recall = state.recall.after(jnp.where(now.is_due, 0, sums.slope), age)
         next_share = share(feedback.age(t + 1) * recall.kept)
         # A landing wears off, so that a count that was far too low leaves nothing untrained.
