@@ -123,9 +123,9 @@ def _orthogonalised(stack: jax.Array) -> jax.Array:
 
 
 @jax.jit
-def _renewed(side: Side) -> jax.Array:
+def _renewed(side: Side, zero: jax.Array) -> jax.Array:
     """One step of subspace iteration. Each column keeps its place, so that v still fits it."""
-    trace = jnp.trace(side.covariance, axis1=1, axis2=2)[:, None, None]
+    trace = jnp.trace(side.covariance, axis1=1, axis2=2)[:, None, None] + zero
     image = _times(_over(side.covariance, trace), side.basis) + _SHIFT * side.basis
     strongest_first = jnp.argsort(-(side.basis * image).sum(1, keepdims=True))
     basis = _orthogonalised(jnp.take_along_axis(image, strongest_first, 2))
@@ -133,12 +133,22 @@ def _renewed(side: Side) -> jax.Array:
     return jnp.where(jnp.isfinite(basis).all((1, 2), keepdims=True), basis, side.basis)
 
 
-def _renewed_if(is_due: jax.Array, sides: list[Sides], feedback: Feedback) -> list[Sides]:
-    def each(function: Callable[..., Any], *rest: Any) -> Any:
-        return jax.tree.map(function, sides, *rest, is_leaf=lambda node: isinstance(node, Side))
+def _renewed_in_turn(sides: list[Side]) -> list[jax.Array]:
+    """Each waits for the last, since batched QRs that fill jaxlib's CPU threads deadlock."""
+    bases: list[jax.Array] = []
+    zero: ArrayLike = 0.0
+    for side in sides:
+        bases.append(_renewed(side, jnp.asarray(zero, side.covariance.dtype)))
+        if jax.typeof(side.basis).sharding.mesh.empty:  # or one shard would wait for another
+            zero = 0 * bases[-1][0, 0, 0]
+    return bases
 
-    bases = feedback.rarely(is_due, lambda: each(_renewed), each(lambda side: side.basis))
-    return each(lambda side, basis: side._replace(basis=basis), bases)
+
+def _renewed_if(is_due: jax.Array, sides: list[Sides], feedback: Feedback) -> list[Sides]:
+    flat, treedef = jax.tree.flatten(sides, is_leaf=lambda node: isinstance(node, Side))
+    bases = feedback.rarely(is_due, lambda: _renewed_in_turn(flat), [side.basis for side in flat])
+    new = [side._replace(basis=basis) for side, basis in zip(flat, bases, strict=True)]
+    return jax.tree.unflatten(treedef, new)
 
 
 def scale_by_soap(

@@ -2,6 +2,8 @@
 
 import ast
 import inspect
+import subprocess
+import sys
 
 import chex
 import jax
@@ -146,9 +148,9 @@ def test_a_failed_decomposition_keeps_the_old_basis_of_that_matrix_alone():
 def test_under_vmap_the_bases_are_renewed_only_when_due(monkeypatch):
     calls, renewed = [], soap._renewed
 
-    def counted(side):
+    def counted(side, zero):
         jax.debug.callback(lambda: calls.append(1))
-        return renewed(side)
+        return renewed(side, zero)
 
     monkeypatch.setattr(soap, "_renewed", counted)
     seeds = jnp.asarray(GRADS[:120].reshape(3, 40, 6, 4))
@@ -188,3 +190,18 @@ def test_it_uses_only_the_public_protocol():
     names = {each.name for n in imports if "optax_leashed" in n.module for each in n.names}
     its_own, argument_checks = {"Layout", "layouts"}, {"check_range", "is_zero"}
     assert names - its_own - argument_checks <= set(ol.__all__)
+
+
+RENEWALS_UNDER_VMAP = """
+import jax, optax_leashed as ol
+tx, grads = ol.leashed_soap(period=1), list(jax.random.normal(jax.random.key(0), (3, 16, 64, 64)))
+update, state = jax.jit(jax.vmap(tx.update)), jax.vmap(tx.init)(grads)
+for _ in range(300):
+    _, state = jax.block_until_ready(update(grads, state, grads))
+"""
+
+
+@pytest.mark.optimised
+def test_batched_renewals_do_not_deadlock():
+    """In a process of its own, which can be killed. It takes few cores to show the fault."""
+    assert subprocess.run([sys.executable, "-c", RENEWALS_UNDER_VMAP], timeout=300).returncode == 0
