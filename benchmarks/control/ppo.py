@@ -108,7 +108,8 @@ def train(tx: optax.GradientTransformation, name: str, rollouts: int, key: jax.A
 
     start, first, rest = jax.random.split(key, 3)
     seen, hidden = jax.vmap(env.reset, (0, None))(jax.random.split(start, ENVS), rules)
-    params = agent.init(first, seen)
+    # A seed at a time: the batched QRs of the orthogonal start can deadlock on CPU.
+    params = jax.custom_batching.sequential_vmap(agent.init)(first, seen)
     carry = params, tx.init(params), (seen, hidden, jnp.zeros(ENVS))
     tallies = jax.lax.scan(rollout, carry, jax.random.split(rest, rollouts))[1]
     returns, episodes = tallies.reshape(STRETCHES, -1, 2).sum(1).T
