@@ -48,21 +48,25 @@ ENTRIES = {
     START: Entry(
         {"own": Recipe(lambda *_: optax.set_to_zero())}, only=PRETRAINED, is_unsealed=True
     ),
-    "leashed_cocob": ours(ol.leashed_cocob, spiked=STUDIED),
-    "leashed_adam": ours(ol.leashed_adam, spiked=STUDIED),
-    "leashed_soap": Entry(with_early_scores(ol.leashed_soap), is_ours=True, spiked=STUDIED),
+    "leashed_cocob": ours(ol.leashed_cocob, spiked=STUDIED, is_unsealed=True),
+    "leashed_adam": ours(ol.leashed_adam, spiked=STUDIED, is_unsealed=True),
+    "leashed_soap": Entry(
+        with_early_scores(ol.leashed_soap), is_ours=True, spiked=STUDIED, is_unsealed=True
+    ),
     "leashed_adam, unearned": ours(unearned, only=PRETRAINED),
     **{
-        f"{name}, memory {memory}": ours(partial(getattr(ol, name), memory=memory), only=CHANGING)
+        f"{name}, memory {memory}": ours(
+            partial(getattr(ol, name), memory=memory), only=CHANGING, is_unsealed=memory == 300
+        )
         for name in FADING
         for memory in MEMORIES
     },
     "leashed": Entry(_LEASHED, is_ours=True, only=STUDIED, spiked=STUDIED),
-    "Prodigy": Entry(peers.PRODIGY, spiked=STUDIED),
-    "ScheduleFree+": Entry(peers.SCHEDULE_FREE_PLUS, spiked=STUDIED),
+    "Prodigy": Entry(peers.PRODIGY, spiked=STUDIED, is_unsealed=True),
+    "ScheduleFree+": Entry(peers.SCHEDULE_FREE_PLUS, spiked=STUDIED, is_unsealed=True),
     "COCOB": Entry(peers.COCOB, only=SMALL, spiked=STUDIED),
     "Adam at 1e-3": Entry(peers.ADAM, rate=1e-3, only=SMALL, spiked=STUDIED),
-    "tuned Muon": Entry(peers.MUON, rate=None, only=SMALL, tuning_seeds=1),
+    "tuned Muon": Entry(peers.MUON, rate=None, tuning_seeds=1, is_unsealed=True),
     "tuned SOAP": Entry(peers.SOAP, rate=None, only=SMALL, tuning_seeds=1),
     "tuned SGD": Entry(peers.forms(lambda rate, _: BASES["SGD"](rate)), None, only=STUDIED),
     "tuned Lion": Entry(peers.forms(lambda rate, _: optax.lion(rate)), None, only=STUDIED),
