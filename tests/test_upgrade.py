@@ -72,9 +72,25 @@ FIXED_WEALTH = {
     "0.2-leashed_cocob-bfloat16": ol.leashed_cocob(),
     "0.2-leashed_cocob-decay": ol.leashed_cocob(weight_decay=0.01),
 }
-SAME_LAYOUT |= PROVEN_0_2
-PROVEN |= PROVEN_0_2
-RELEASED |= PROVEN_0_2 | TUNED_0_2 | FIXED_WEALTH
+PROVEN_0_3 = {name.replace("0.2", "0.3"): tx for name, tx in PROVEN_0_2.items()} | {
+    "0.3-with_fading": ol.track_regret(
+        ol.with_fading(ol.leash(ol.tanh_betting(), k=0.5, lean=True), memory=20)
+    ),
+    "0.3-earned_betting": ol.track_regret(ol.leash(ol.earned_betting(), k=0.5, steady=True)),
+}
+NETWORKS_0_3 = {
+    name.replace("0.2", "0.3"): tx for name, tx in (TUNED_0_2 | FIXED_WEALTH).items()
+} | {
+    "0.3-leashed_cocob-memory": ol.track_regret(ol.leashed_cocob(memory=20)),
+    "0.3-leashed_adam-memory": ol.leashed_adam(memory=20),
+    "0.3-leashed_soap": ol.leashed_soap(),
+    "0.3-leashed_soap-one-side": ol.leashed_soap(max_side=4, memory=20),
+    "0.3-leashed_soap-bfloat16": ol.leashed_soap(),
+    "0.3-scale_by_soap": optax.chain(ol.scale_by_soap(), optax.scale_by_learning_rate(0.01)),
+}
+SAME_LAYOUT |= PROVEN_0_2 | PROVEN_0_3 | NETWORKS_0_3
+PROVEN |= PROVEN_0_2 | PROVEN_0_3
+RELEASED |= PROVEN_0_2 | TUNED_0_2 | FIXED_WEALTH | PROVEN_0_3 | NETWORKS_0_3
 
 
 def load(name, target=None):
