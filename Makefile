@@ -4,7 +4,7 @@ PYTEST := $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
 # The install compiles nothing, so let Python keep what it compiles on import.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo fine-tune test test-slow test-optimised notebooks docs test-install test-oldest bench bench-try bench-pretrained bench-large bench-speed bench-streams bench-control bench-forever bench-regret bench-reliability
+.PHONY: demo fine-tune test test-slow test-optimised notebooks docs test-install test-oldest bench bench-try bench-pretrained bench-large bench-convex bench-speed bench-streams bench-control bench-forever bench-regret bench-reliability
 
 # One stamp for each extra in pyproject.toml, so that the demo installs only what it needs.
 .venv/%.installed: pyproject.toml
@@ -55,6 +55,9 @@ bench-pretrained: .venv/bench.installed
 
 bench-large: .venv/bench.installed
 	$(BIN)/python -m benchmarks.large $(ARGS)
+
+bench-convex: .venv/bench.installed
+	$(BIN)/python -m benchmarks.convex
 
 bench-speed: .venv/bench.installed
 	$(BIN)/python -m benchmarks.speed $(ARGS)

@@ -19,28 +19,18 @@ plugins:
             show_source: false
             show_signature_annotations: false
             separate_signature: true
+hooks:
+  - scripts/site_links.py
 nav:
   - index.md
-  - Using it:
-      - choosing.md
-      - migrating.md
-      - streams.md
-      - libraries.md
-      - diagnostics.md
-      - guarantee.md
-      - extending.md
-      - sharding.md
-      - checkpoints.md
-  - How it works:
-      - leashed-cocob.md
-      - leashed-adam.md
-      - leashed-soap.md
-      - paper.md
-  - Measurements:
-      - benchmarks.md
-      - benchmark-method.md
-      - regret.md
-      - speed.md
-      - reliability.md
+  - concepts.md
+  - recipes.md
+  - libraries.md
+  - troubleshooting.md
+  - guarantee.md
+  - extending.md
+  - sharding.md
+  - checkpoints.md
+  - paper.md
+  - proofs.md
   - api.md
-  - contributing.md

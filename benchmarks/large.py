@@ -103,7 +103,7 @@ if __name__ == "__main__":
         tables = {task: summary(suite, task) for task in TASKS}
         tables["large-early"] = early(suite, "leashed_soap", ["large"], best_tuned(suite, "large"))
     except NotRunError as error:
-        raise SystemExit(f"The runs are saved, but the docs are unchanged: {error}") from None
+        raise SystemExit(f"The runs are saved, but the tables are unchanged: {error}") from None
     for name, written in (tables | {"large-versions": versions(suite)}).items():
         publish(f"quality-{name}", written)
     save_plot(plot(suite, "large"), "large")

@@ -15,7 +15,7 @@ import optax
 from optax import contrib
 
 import optax_leashed as ol
-from benchmarks.report import DOCS, publish, save_plot, table
+from benchmarks.report import RESULTS, publish, save_plot, table
 
 SEEDS = 4
 TARGET = 10.0
@@ -175,16 +175,16 @@ def weak_spot(steps: int, axes: plt.Axes) -> list[list[str]]:
     return [["first gradient", *(f"{first:g}" for first in firsts)], *rows]
 
 
-def main(steps: int, docs: Path = DOCS) -> None:
+def main(steps: int, folder: Path = RESULTS) -> None:
     def panels(name: str, draw: Callable[..., None]) -> None:
         figure, row = plt.subplots(1, 3, figsize=(13, 4), layout="constrained")
         draw(*row)
         for axes in row:
             axes.legend(fontsize=8)
-        save_plot(figure, name, docs)
+        save_plot(figure, name, folder)
 
     def show(name: str, header: list[str], *rows: list[str]) -> None:
-        publish(f"regret-{name}", table(header, rows), docs)
+        publish(f"regret-{name}", table(header, rows), folder)
 
     def growth(steady: plt.Axes, growing: plt.Axes, far: plt.Axes) -> None:
         plots = zip(STREAMS, (steady, growing), strict=True)

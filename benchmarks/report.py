@@ -1,4 +1,4 @@
-"""Where benchmarks put the tables and plots that the docs include."""
+"""Where benchmarks put their tables and plots."""
 
 import functools
 import platform
@@ -12,7 +12,6 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 
 RESULTS = Path(__file__).parent / "results"
-DOCS = Path(__file__).parents[1] / "docs"
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -20,19 +19,19 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
 
 
-def publish(name: str, text: str, docs: Path = DOCS) -> None:
-    """Prints `text`, and writes it between `<!-- name -->` and `<!-- end -->` in the docs."""
+def publish(name: str, text: str, folder: Path = RESULTS) -> None:
+    """Prints `text`, and writes it wherever a page has `<!-- name -->`, up to `<!-- end -->`."""
     print(text, flush=True)
     block = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
-    for page in [*docs.glob("*.md"), *docs.parent.glob("README.md")]:
+    for page in [*folder.glob("*.md"), *folder.parents[1].glob("README.md")]:
         page.write_text(
             block.sub(lambda match: f"{match[1]}\n{text}\n{match[2]}", page.read_text())
         )
 
 
-def save_plot(figure: plt.Figure, name: str, docs: Path = DOCS) -> None:
-    (docs / "plots").mkdir(exist_ok=True, parents=True)
-    figure.savefig(docs / "plots" / f"{name}.png", dpi=90)
+def save_plot(figure: plt.Figure, name: str, folder: Path = RESULTS) -> None:
+    (folder / "plots").mkdir(exist_ok=True, parents=True)
+    figure.savefig(folder / "plots" / f"{name}.png", dpi=90)
     plt.close(figure)
 
 
@@ -41,7 +40,7 @@ def made_by(is_ours: bool) -> str:
     """The code that makes a run. Ours is named by the package's last commit, and any edits."""
 
     def git(*arguments: str) -> str:
-        command = ["git", "-C", DOCS.parent, *arguments, "--", "optax_leashed"]
+        command = ["git", "-C", RESULTS.parents[1], *arguments, "--", "optax_leashed"]
         return subprocess.run(command, capture_output=True, text=True).stdout.strip()
 
     code = f"optax {version('optax')}"

@@ -202,7 +202,7 @@ def leashed(
 
     Its regret against a point at distance r, with gradients up to G and p = 1/2, is
     about G ((r + k) sqrt(T) + r^3 / k^2), up to logarithms. That describes the params only if
-    it comes last in its chain. For neural networks, prefer `leashed_adam`.
+    it comes last in its chain. For neural networks, prefer `leashed_cocob`.
 
     Args:
         k: As in `leash`.

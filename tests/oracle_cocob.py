@@ -1,4 +1,4 @@
-"""`leashed_cocob` and its parts as docs/leashed-cocob.md states them, in the manner of `oracle`."""
+"""`leashed_cocob` and its parts as docs/proofs.md states them, in the manner of `oracle`."""
 
 import numpy as np
 

@@ -7,7 +7,7 @@ import optax
 import pytest
 
 import optax_leashed as ol
-from benchmarks import forever, hostile, long_run, regret, speed
+from benchmarks import convex, forever, hostile, long_run, regret, speed
 from benchmarks.control import ppo
 from benchmarks.speed_cases import update_only
 from benchmarks.streams import data, learners
@@ -27,6 +27,16 @@ def test_regret(tmp_path):
     regret.main(2_000, docs)
     assert "| 100 | 6 | 27 | over 2,000 |" in (docs / "page.md").read_text()
     assert len(list(docs.glob("plots/*.png"))) == 2
+
+
+@pytest.mark.slow
+def test_the_convex_table_tunes_a_peer_and_trains_ours():
+    iris, peer = convex.load("Iris"), convex.ENTRIES["tuned Adam, linear decay"]
+    assert (iris[0].min(0) == -1).all() and (iris[0].max(0) == 1).all()
+    slow = peer._replace(build=lambda rate, steps: peer.build(rate / 1024, steps))
+    found, rate = convex.accuracies(slow, iris, epochs=20)
+    assert rate > 16 and found.mean() > 95
+    assert convex.accuracies(convex.ENTRIES["leashed_adam"], iris, epochs=20)[0].mean() > 90
 
 
 def test_reliability():

@@ -7,16 +7,25 @@ from pathlib import Path
 
 import pytest
 
+import optax_leashed as ol
+
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+MANUAL = sorted(ROOT.glob("docs/*.md"))
+PAGES = [ROOT / "README.md", *MANUAL]
+ALL_PAGES = [*ROOT.glob("*.md"), *MANUAL, *ROOT.glob("benchmarks/**/*.md")]
+
+
+def python_in(text):
+    return "\n\n".join(re.findall(r"^```python\n(.*?)^```", text, re.S | re.M))
 
 
 def python_of(page):
-    return "\n\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M))
+    return python_in(page.read_text())
 
 
-# test_libraries.py runs the page left out.
-RUNNABLE = [page for page in PAGES if python_of(page) and page.name != "libraries.md"]
+# The pages left out are run a section at a time, below and in test_libraries.py.
+RUNNABLE = [page for page in PAGES if python_of(page) and page.stem not in ("libraries", "recipes")]
+IMPORTS, *RECIPES = (ROOT / "docs/recipes.md").read_text().split("\n## ")
 
 
 @pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
@@ -24,11 +33,44 @@ def test_code_blocks_run(page):
     names = {"__name__": __name__}
     exec(compile(python_of(page), str(page), "exec"), names)
     if page.name == "README.md":
-        assert names["loss"](names["model"], *names["batch"](0)) < 0.1
+        assert names["loss"](names["params"], *names["batch"](0)) < 0.1
+        assert names["regret"] <= names["bound"] < float("inf")
+        assert abs(names["results"] - 3).max() < 0.5 and names["results"].std() > 0
+
+
+@pytest.mark.parametrize("recipe", RECIPES, ids=lambda recipe: recipe.splitlines()[0])
+def test_a_recipe_runs_by_itself(recipe):
+    assert "assert" in python_in(recipe)
+    exec(compile(python_in(IMPORTS + recipe), "recipes.md", "exec"), {})
+
+
+def test_the_manual_is_short():
+    assert len(MANUAL) <= 12
+    assert sum(len(page.read_text().split()) for page in MANUAL) <= 12_000
+
+
+def test_the_api_page_names_all_that_is_public():
+    assert set(ol.__all__) <= set(re.findall(r"`(\w+)`", (ROOT / "docs/api.md").read_text()))
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.+)", page.read_text(), re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def test_every_link_leads_somewhere():
+    def is_broken(page, path, anchor):
+        target = page.parent / path if path else page
+        is_rendered = anchor.startswith("optax_leashed.")  # `make docs` checks these
+        return not target.exists() or (anchor and not is_rendered and anchor not in anchors(target))
+
+    links = re.compile(r"\]\((?!https:)([^)#]*)#?([^)]*)\)")
+    found = [(page, *link) for page in ALL_PAGES for link in links.findall(page.read_text())]
+    assert found and [link for link in found if is_broken(*link)] == []
 
 
 def test_every_make_target_in_the_docs_exists():
-    text = "".join(page.read_text() for page in PAGES)
+    text = "".join(page.read_text() for page in ALL_PAGES)
     targets = set(re.findall(r"(?:`|^)make ([a-z-]+)", text, re.M))
     subprocess.run(["make", "--dry-run", *targets], cwd=ROOT, check=True, capture_output=True)
 

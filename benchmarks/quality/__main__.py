@@ -12,7 +12,7 @@ if __name__ == "__main__":
     try:
         tables = all_tables(suite)
     except NotRunError as error:
-        raise SystemExit(f"The runs are saved, but the docs are unchanged: {error}") from None
+        raise SystemExit(f"The runs are saved, but the tables are unchanged: {error}") from None
     for name, text in tables.items():
         publish(f"quality-{name}", text)
     save_plot(plot(suite), "quality")

@@ -1,4 +1,4 @@
-"""Statistics of an optimizer's losses against the yardstick's."""
+"""Statistics of an optimizer's losses against the yardstick's, which as a rule is tuned Adam."""
 
 import statistics
 from collections.abc import Sequence
@@ -22,6 +22,10 @@ class Match(NamedTuple):
 
     def _typical(self, losses: np.ndarray) -> np.ndarray:
         return np.exp(np.log(losses).mean(-1)) if self.in_decades else losses.mean(-1)
+
+    @property
+    def loss(self) -> float:
+        return float(self._typical(self.losses))
 
     @property
     def by_seed(self) -> np.ndarray:

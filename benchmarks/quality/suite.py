@@ -17,7 +17,7 @@ from benchmarks.quality.task import Task
 from benchmarks.quality.train import train
 from benchmarks.report import made_by
 
-YARDSTICK, START = "yardstick", "the start"
+YARDSTICK, START = "tuned Adam", "the start"
 
 
 class Entry(NamedTuple):

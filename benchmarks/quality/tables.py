@@ -1,4 +1,4 @@
-"""The tables that the docs show."""
+"""The published tables."""
 
 import math
 import statistics
@@ -9,12 +9,15 @@ from benchmarks.quality.early import SHARES
 from benchmarks.quality.entries import BASES, FADING, MEMORIES, STUDIED
 from benchmarks.quality.scores import Match
 from benchmarks.quality.suite import YARDSTICK, Suite
-from benchmarks.quality.tasks import GROUPS, NETWORKS, REGIMES
+from benchmarks.quality.tasks import CHANGING, GROUPS, NETWORKS, PRETRAINED, SET_ASIDE
 from benchmarks.report import table
 
 HEADLINE = ["leashed_cocob", "leashed_adam", "leashed_soap", "Prodigy", "ScheduleFree+"]
-SHOWN = [*HEADLINE, "COCOB", "Adam at 1e-3", "tuned Muon", "tuned SOAP"]
-NOISY, EXACT, PRETRAINED = GROUPS.values()
+HEADLINE += ["tuned Muon"]
+SHOWN = [*HEADLINE, "tuned SOAP", "COCOB", "Adam at 1e-3"]
+NOISY, EXACT, _ = GROUPS.values()
+ASIDE_EXACT = [name for name, task in SET_ASIDE.items() if task.in_decades]
+ASIDE_NOISY = [name for name in SET_ASIDE if name not in ASIDE_EXACT]
 
 
 def number(value: float, digits: int = 2) -> str:
@@ -52,19 +55,28 @@ def by_task(suite: Suite, names: Sequence[str], tasks: Sequence[str]) -> str:
     return table(["task", *names], zip(tasks, *columns, strict=True))
 
 
-def _gains(suite: Suite, name: str) -> list[float]:
-    return [m.share_of_gain(suite.start(m.task)) for m in suite.matches(name, PRETRAINED)]
+def set_aside(suite: Suite) -> str:
+    def cell(match: Match) -> str:
+        return f"{match.loss:#.4g} ({number(match.ratio)})"
+
+    names = [YARDSTICK, *HEADLINE]
+    columns = [map(cell, suite.matches(name, SET_ASIDE)) for name in names]
+    return table(["task", *names], zip(SET_ASIDE, *columns, strict=True))
 
 
-def pretrained(suite: Suite, names: Sequence[str]) -> str:
+def _gains(suite: Suite, name: str, tasks: Sequence[str]) -> list[float]:
+    return [m.share_of_gain(suite.start(m.task)) for m in suite.matches(name, tasks)]
+
+
+def pretrained(suite: Suite, names: Sequence[str], tasks: Sequence[str]) -> str:
     def column(name: str) -> list[str]:
-        matches, gains = suite.matches(name, PRETRAINED), _gains(suite, name)
+        matches, gains = suite.matches(name, tasks), _gains(suite, name, tasks)
         pairs = [*zip((match.ratio for match in matches), gains, strict=True)]
         pairs.append((scores.mean(matches), statistics.median(gains)))
         return [f"{number(ratio)}; {gain:.0%}" for ratio, gain in pairs]
 
-    starts = [number(match.ratio) for match in suite.matches("the start", PRETRAINED)]
-    columns = [[*PRETRAINED, "mean; median"], [*starts, ""], *map(column, names)]
+    starts = [number(match.ratio) for match in suite.matches("the start", tasks)]
+    columns = [[*tasks, "mean; median"], [*starts, ""], *map(column, names)]
     return table(["task", "the start", *names], zip(*columns, strict=True))
 
 
@@ -73,13 +85,21 @@ def _spiked(suite: Suite, name: str) -> list[Match]:
 
 
 def headline(suite: Suite) -> str:
-    def row(name: str) -> list[str]:
-        means = [_mean(suite.matches(name, tasks)) for tasks in GROUPS.values()]
-        harmed = sum(gain < 0 for gain in _gains(suite, name))
-        return [name, *means, f"{harmed} of {len(PRETRAINED)}"]
+    def row(name: str) -> dict[str, str]:
+        aside, harmed = suite.matches(name, ASIDE_NOISY), _gains(suite, name, PRETRAINED)
+        return {
+            "": name,
+            f"{len(ASIDE_NOISY)} tasks set aside": _mean(aside),
+            "won/tied/lost": "/".join(map(str, scores.record(aside))),
+            "worst of them": number(max(match.ratio for match in aside)),
+            f"{len(ASIDE_EXACT)} more, without noise": _mean(suite.matches(name, ASIDE_EXACT)),
+            f"{len(PRETRAINED)} pretrained": _mean(suite.matches(name, PRETRAINED)),
+            "checkpoints harmed": f"{sum(gain < 0 for gain in harmed)} of {len(PRETRAINED)}",
+            f"{len(NOISY)} development tasks": _mean(suite.matches(name, NOISY)),
+        }
 
-    header = ["", *(f"{len(tasks)} {group}" for group, tasks in GROUPS.items())]
-    return table([*header, "checkpoints harmed"], map(row, HEADLINE))
+    rows = [row(name) for name in (*HEADLINE, YARDSTICK)]
+    return table([*rows[0]], ([*each.values()] for each in rows))
 
 
 def early(suite: Suite, name: str, tasks: Sequence[str], against: str = YARDSTICK) -> str:
@@ -98,9 +118,12 @@ def early(suite: Suite, name: str, tasks: Sequence[str], against: str = YARDSTIC
 def changing(suite: Suite) -> str:
     def row(name: str, task: str) -> list[str]:
         entries = [name, *(f"{name}, memory {memory}" for memory in MEMORIES)]
-        return [task, name, *(number(suite.matches(each, [task])[0].ratio) for each in entries)]
+        return [task, name, *(cell(each, task) for each in entries)]
 
-    rows = (row(name, task) for task in REGIMES["changing"] for name in FADING)
+    def cell(name: str, task: str) -> str:
+        return number(suite.matches(name, [task])[0].ratio) if suite.runs_on(task, name) else ""
+
+    rows = (row(name, task) for task in CHANGING for name in FADING)
     return table(["task", "optimizer", "no `memory`", *map(str, MEMORIES)], rows)
 
 
@@ -127,8 +150,10 @@ def all_tables(suite: Suite) -> dict[str, str]:
     spiked = [name for name, entry in suite.entries.items() if entry.spiked]
     return {
         "headline": headline(suite),
-        "pretrained": pretrained(suite, HEADLINE),
-        "unearned": pretrained(suite, ["leashed_adam, unearned"]),
+        "set-aside": set_aside(suite),
+        "set-aside-summary": summary({n: suite.matches(n, ASIDE_NOISY) for n in HEADLINE}),
+        "pretrained": pretrained(suite, HEADLINE, PRETRAINED),
+        "unearned": pretrained(suite, ["leashed_adam, unearned"], GROUPS["pretrained"]),
         "summary": summary({name: suite.matches(name, NOISY) for name in SHOWN}),
         "early": early(suite, "leashed_soap", NETWORKS),
         "exact": by_task(suite, SHOWN, EXACT),
@@ -137,6 +162,6 @@ def all_tables(suite: Suite) -> dict[str, str]:
         "spikes": summary({name: _spiked(suite, name) for name in spiked}),
         "bases": summary({name: suite.matches(name, STUDIED, bases[name]) for name in bases}),
         "leashed": summary({"leashed": suite.matches("leashed", STUDIED)}),
-        "yardstick": yardstick(suite),
+        "tuned-adam": yardstick(suite),
         "versions": versions(suite),
     }

@@ -34,7 +34,7 @@ class Task:
     first_rate: float = 1e-2  # where a search starts
     # Its losses span orders of magnitude, so it is reported apart.
     in_decades: bool = False
-    # Only the yardstick runs on it until our defaults are frozen for a release.
+    # No default is chosen on it: an optimizer runs on it only once it is frozen for a release.
     set_aside: bool = False
 
     def mean_loss(

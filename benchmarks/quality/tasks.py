@@ -168,7 +168,7 @@ PRETRAINED = [name for name, task in TASKS.items() if isinstance(task.model, Pre
 SMALL = [name for name in TASKS if name not in PRETRAINED]
 CHANGING = [name for name, task in TASKS.items() if task.drift]
 _NO_NETWORK = [*REGIMES["convex"], *REGIMES["embeddings"], "variational"]
-# The open tasks, as they are averaged.
+# The tasks on which defaults are chosen, as they are averaged.
 GROUPS = {
     "with noise": [name for name in SMALL if name not in (*SET_ASIDE, *REGIMES["no noise"])],
     "without noise": list(REGIMES["no noise"]),

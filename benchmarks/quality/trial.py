@@ -1,4 +1,4 @@
-"""Trains afresh on open tasks, and shows validation losses. It publishes nothing."""
+"""Trains afresh on development tasks, and shows validation losses. It publishes nothing."""
 
 import argparse
 import functools
@@ -40,7 +40,7 @@ def validation_table(tried: Suite, saved: Suite, tasks: Sequence[str], names: Se
         if len(chosen := [task for task in tasks if task in members]) > 1:
             means = (statistics.geometric_mean(match(t, n).ratio for t in chosen) for n in names)
             rows.append([f"mean, {group}", *(number(mean, 3) for mean in means)])
-    return table(["validation loss over the yardstick's", *names], rows)
+    return table(["validation loss over tuned Adam's", *names], rows)
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""Tanh bettors that earn their wealth. docs/leashed-cocob.md has the proof."""
+"""Tanh bettors that earn their wealth. docs/proofs.md has the proof."""
 
 from typing import Any, NamedTuple
 

@@ -1,4 +1,4 @@
-"""COCOB's bettor in its provable form, for hints that rise. docs/leashed-cocob.md has the proof."""
+"""COCOB's bettor in its provable form, for hints that rise. docs/proofs.md has the proof."""
 
 from typing import Any, NamedTuple
 

@@ -96,8 +96,8 @@ def tune_scale(
 
     The step starts too short to harm a model, and grows only as the run's winnings prove that the
     solution is further off. A leash holds it: in units of r, the size of the params that gradients
-    reach, that opens as k r sqrt(t), and later closes as r / sqrt(t). The manual's page "Inside
-    `leashed_adam`" has the whole rule. The state is the base's, and two arrays like the params.
+    reach, that opens as k r sqrt(t), and later closes as r / sqrt(t). CONTRIBUTING.md has the whole
+    rule. The state is the base's, and two arrays like the params.
 
     Args:
         base: An optimizer with its learning rate set to 1, or `scale_by_soap()`.

@@ -1,4 +1,4 @@
-"""Optax's own tests for contributed optimizers, run on ours. docs/reliability.md has the gaps."""
+"""Optax's own tests for contributed optimizers, run on ours. CONTRIBUTING.md has the gaps."""
 
 import contextlib
 import functools

@@ -5,8 +5,9 @@ from importlib.metadata import version
 
 import pytest
 
+import optax_leashed as ol
 from benchmarks.quality import suite as suite_module
-from benchmarks.quality.entries import ENTRIES, quality_suite
+from benchmarks.quality.entries import ENTRIES, ours, quality_suite
 from benchmarks.quality.results import Results, Run
 from benchmarks.quality.suite import START, YARDSTICK, NotRunError
 from benchmarks.quality.tables import all_tables
@@ -55,7 +56,7 @@ def test_a_search_that_was_cut_short_gives_no_yardstick_until_it_resumes(suite, 
     calls = train_by(lambda rate, seed: 1 + math.log(rate / 0.01) ** 2)
     suite.complete("logistic", YARDSTICK)
     suite.results.keep(lambda setting: setting.rate != 0.0178)
-    with pytest.raises(NotRunError, match="yardstick has not run on logistic"):
+    with pytest.raises(NotRunError, match="tuned Adam has not run on logistic"):
         quality_suite(suite.file).best("logistic", YARDSTICK)
     calls.clear()
     suite.complete("logistic", YARDSTICK)
@@ -77,14 +78,16 @@ def test_a_row_names_the_code_that_made_it(suite, train_by):
     assert made["COCOB"] == f"optax {version('optax')} on jax {version('jax')}"
 
 
-def test_nothing_of_ours_runs_on_a_task_set_aside(suite, train_by):
+def test_only_an_unsealed_optimizer_runs_on_a_task_set_aside(suite, train_by):
     calls = train_by(lambda rate, seed: 1.0)
     assert len(SET_ASIDE) >= 8 and len(SET_ASIDE.keys() & PRETRAINED) >= 2
+    suite.entries = ENTRIES | {"an idea": ours(ol.leashed_adam)}
     for task in SET_ASIDE:
-        for name in (name for name, entry in ENTRIES.items() if entry.is_ours):
-            with pytest.raises(NotRunError):
-                suite.complete(task, name)
+        with pytest.raises(NotRunError):
+            suite.complete(task, "an idea")
     assert not calls
+    suite.complete("letters", "leashed_adam")
+    assert calls
 
 
 def test_the_tables_show_the_harm_that_a_ratio_hides(suite, train_by, tmp_path):
@@ -95,7 +98,8 @@ def test_the_tables_show_the_harm_that_a_ratio_hides(suite, train_by, tmp_path):
     train_by(lambda rate, seed: 1 / 1.2 if rate == 1 else 1.25)
     tables = all_tables(suite)
     assert "| pythia | 1.25 | 1.50; -100% |" in tables["pretrained"]
-    assert "| 6 of 6 |" in tables["headline"]
+    assert "| 8 of 8 |" in tables["headline"]
+    assert "| letters | 0.8000 (1.00) | 1.200 (1.50) |" in tables["set-aside"]
 
     tried = trial_suite(tmp_path / "trial.csv", seeds=1)
     tried.may_train = True

@@ -1,4 +1,4 @@
-"""The rule in docs/leashed-adam.md, line by line: NumPy, float64, no code from the package."""
+"""The rule in CONTRIBUTING.md, line by line: NumPy, float64, no code from the package."""
 
 import numpy as np
 

@@ -26,7 +26,7 @@ GRADS = GRADS @ (RIGHT * 2.0 ** -np.arange(4)).T
 
 
 def documented(grads, b1, b2, period):
-    """The rule in docs/leashed-soap.md: NumPy, float64, no code from the package."""
+    """The rule in CONTRIBUTING.md: NumPy, float64, no code from the package."""
     means = [np.zeros((n, n)) for n in grads[0].shape]
     q, r = (np.eye(n) for n in grads[0].shape)
     v, m, unit, glide, swing = 0, 0 * grads[0], 0, 1, 0
