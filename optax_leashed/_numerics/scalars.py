@@ -17,6 +17,11 @@ def root(square: jax.Array) -> jax.Array:
     return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
 
 
+def hypot(a: jax.Array, b: jax.Array) -> jax.Array:
+    """`jnp.hypot`, which in some versions divides 0 by 0."""
+    return jnp.where(b == 0, jnp.abs(a), jnp.hypot(a, jnp.where(b == 0, 1, b)))
+
+
 def like(value: ArrayLike, other: jax.Array) -> jax.Array:
     return jnp.asarray(value, other.dtype)
 

@@ -15,7 +15,7 @@ from optax_leashed._learners.unit_ball import unit_ball
 from optax_leashed._numerics.arguments import check_range
 from optax_leashed._numerics.blocks import GLOBAL
 from optax_leashed._numerics.rounding import Sum
-from optax_leashed._numerics.scalars import like, or_else, ratio
+from optax_leashed._numerics.scalars import hypot, like, or_else, ratio
 from optax_leashed._numerics.trees import Tree, counter
 from optax_leashed._protocol import Facts, Feedback, as_part, first_given, reduction
 from optax_leashed._reductions.constrain import (
@@ -54,8 +54,8 @@ def _theorem(
     c1 = c1 + 2 * jnp.sqrt(2 / (norm - 1))  # the ball's share
     c2 = 8 * jnp.maximum(0, math.log(8) + log_gain)
     scatter = facts.exact.get("scatter", (facts.reach + r) ** 2)
-    root_q = jnp.hypot(jnp.sqrt(alpha) * r, jnp.sqrt(facts.squares * scatter))
-    drift = c1 * jnp.sqrt(growth) * jnp.hypot(root_q, diameter * jnp.sqrt(growth))
+    root_q = hypot(jnp.sqrt(alpha) * r, jnp.sqrt(facts.squares * scatter))
+    drift = c1 * jnp.sqrt(growth) * hypot(root_q, diameter * jnp.sqrt(growth))
     drift = drift + ((c2 + 1) * diameter + epsilon / multiple) * growth
     return 2 * facts.hint * (epsilon + c1 * root_q + c2 * diameter + drift)
 
