@@ -1,22 +1,28 @@
 #!/usr/bin/env bash
-# Installs the package outside the checkout, from a wheel and from git, and runs the README's
-# first example.
+# Installs the package outside the checkout, from a wheel and from git, beside the oldest and the
+# newest jax and optax allowed, and runs the README's code.
 set -euo pipefail
 repo=$(cd "$(dirname "$0")/.." && pwd)
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 cd "$work"
 
-awk '/^```python/ {inside = 1; next} inside && /^```/ {exit} inside' "$repo/README.md" > example.py
+awk '/^```/ {inside = /python/; next} inside' "$repo/README.md" > example.py
 test -s example.py
-"${PYTHON:-python3}" -m venv env
-env/bin/pip wheel --quiet --no-deps --wheel-dir dist "$repo"
-for source in dist/*.whl "git+file://$repo"; do
-    echo "Installing $source"
-    env/bin/pip install --quiet --no-compile "$source"
-    test -f env/lib/python*/site-packages/optax_leashed/py.typed
-    env/bin/python -c "import optax_leashed"  # the first time, with nothing but its dependencies
-    env/bin/pip install --quiet --no-compile flax
-    env/bin/python example.py
-    env/bin/pip uninstall --quiet --yes optax-leashed
+bash "$repo/scripts/oldest.sh" > oldest.txt
+touch newest.txt
+for pins in oldest newest; do
+    "${PYTHON:-python3}" -m venv $pins
+    install=($pins/bin/pip install --quiet --no-compile --constraint $pins.txt)
+    test -d dist || $pins/bin/pip wheel --quiet --no-deps --wheel-dir dist "$repo"
+    for source in dist/*.whl "git+file://$repo"; do
+        echo "Installing $source"
+        "${install[@]}" "$source"
+        test -f $pins/lib/python*/site-packages/optax_leashed/py.typed
+        # The first time, with nothing but its dependencies.
+        $pins/bin/python -c "import jax, optax_leashed; print('jax', jax.__version__)"
+        "${install[@]}" flax
+        $pins/bin/python example.py
+        $pins/bin/pip uninstall --quiet --yes optax-leashed
+    done
 done

@@ -2,7 +2,7 @@
 # Runs the library's tests on the oldest jax and optax that pyproject.toml allows.
 set -euo pipefail
 cd "$(dirname "$0")/.."
-read -ra pins <<< "$(sed -n '/^dependencies/ {s/.*\[//; s/[]",]//g; s/>=/==/g; p}' pyproject.toml)"
+pins=($(bash scripts/oldest.sh))
 "${PYTHON:-python3}" -m venv .venv-oldest
 .venv-oldest/bin/pip install --quiet --no-compile "${pins[@]}" \
     absl-py chex flax hypothesis matplotlib orbax-checkpoint pytest pytest-xdist scikit-learn
