@@ -28,6 +28,6 @@ def plot(suite: Suite) -> plt.Figure:
     axes.set_yticks(range(len(regimes)), [f"{n} ({len(tasks)})" for n, tasks in regimes.items()])
     axes.set_ylim(len(regimes) - 0.5, -0.5)
     axes.minorticks_off()
-    axes.set_title("Geometric means and 95% intervals, by kind of task (number of tasks)")
+    axes.set_title("Geometric means and 95% intervals (number of tasks)")
     figure.legend(loc="outside lower center", ncols=3)
     return figure
