@@ -33,11 +33,8 @@ class AdamState(NamedTuple):
 
 
 @leafwise
-def _rescaled(
-    scale: jax.Array, grad: jax.Array, *, weight: jax.Array, least: jax.Array
-) -> jax.Array:
-    mean = (1 - weight) / scale**2 + weight * (grad**2 + EPSILON**2)
-    return jax.lax.rsqrt(jnp.maximum(mean, least * grad**2))
+def _rescaled(scale: jax.Array, grad: jax.Array, *, weight: jax.Array) -> jax.Array:
+    return jax.lax.rsqrt((1 - weight) / scale**2 + weight * (grad**2 + EPSILON**2))
 
 
 def _products(grad: jax.Array, scale: jax.Array, mean: jax.Array) -> tuple[jax.Array, ...]:
@@ -62,8 +59,8 @@ def adam_direction(
         m <- u m + (1 - u) g / sqrt(v), where u rises from 0 to 0.5
         direction = -(m + weight_decay params)
 
-    Without noise, v forgets faster while the steps keep their direction. While they swing to and
-    fro, u nears 1, and v is held up towards g^2.
+    Without noise, v forgets faster while the steps keep their direction, and u nears 1 while they
+    swing to and fro.
 
     Args:
         weight_decay: Decoupled, and so multiplied by the step size, as in `optax.adamw`.
@@ -93,9 +90,9 @@ def adam_direction(
         youth, log_b2 = RAMP / (t + RAMP), jnp.log(like(b2, t))
         # Steps that glide are too short, and old gradients would keep them so.
         weight = jnp.clip(jnp.expm1(log_b2) / jnp.expm1(t * log_b2), youth * state.glide, 1)
-        # A swing can grow far faster than a mean, and throw away a fit that had converged.
-        scale = _rescaled(state.scale, grads, weight=weight, least=state.swing)
-        new = feedback.commit(state, scale=scale, steps=steps)
+        new = feedback.commit(
+            state, scale=_rescaled(state.scale, grads, weight=weight), steps=steps
+        )
         rate = jnp.where(has_gradient, 1 / RAMP, 0)
         if momentum:
             trees = grads, new.scale, state.momentum

@@ -47,7 +47,6 @@ class LeashedAdam:
     def direction(self, g):
         youth, cosine = 50 / (self.age + 50), 0
         self.v += max(0.001 / (1 - 0.999**self.age), youth * self.glide) * (g * g + 1e-16 - self.v)
-        self.v = np.maximum(self.v, self.swing * g * g)
         d = -g / np.sqrt(self.v)
         if self.has_momentum:
             cosine = d @ self.m / (norm(d) * norm(self.m) or 1)

@@ -169,9 +169,8 @@ def test_weight_decay_is_decoupled_and_masked():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("optimizer", [ol.leashed_soap, ol.leashed_adam])
-def test_a_fit_that_has_converged_is_not_thrown_away(optimizer):
-    (points, colours), tx = flower_thumbnail().train, optimizer()
+def test_a_fit_that_has_converged_is_not_thrown_away():
+    (points, colours), tx = flower_thumbnail().train, ol.leashed_soap()
 
     def loss(params):
         return squared_error(Sine().apply(params, points), colours).mean()
