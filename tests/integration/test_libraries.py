@@ -12,7 +12,7 @@ import pytest
 
 import optax_leashed as ol
 from tests.contract.subjects import SUBJECTS
-from tests.test_docs import ROOT
+from tests.test_docs import ROOT, python_in
 
 IMPORTS, *_SECTIONS = re.split(r"^## ", (ROOT / "docs/libraries.md").read_text(), flags=re.M)
 SECTIONS = {section.split()[0]: section for section in _SECTIONS}
@@ -20,8 +20,7 @@ SECTIONS = {section.split()[0]: section for section in _SECTIONS}
 
 def run_section(title):
     names = {}
-    for code in re.findall(r"^```python\n(.*?)^```", IMPORTS + SECTIONS[title], re.S | re.M):
-        exec(compile(code, title, "exec"), names)
+    exec(compile(python_in(IMPORTS + SECTIONS[title]), title, "exec"), names)
     return names
 
 
