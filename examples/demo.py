@@ -62,18 +62,17 @@ def main(steps: int) -> None:
     stretches = np.resize(training, (REPORTS, steps // REPORTS, BATCH, CONTEXT + 1))
     start, curves = GPT().init(jax.random.key(0), held_out[:1, :-1]), {}
 
-    def train(name: str, tx: Any, scored: Callable = lambda state: state.params) -> TrainState:
+    def train(name: str, tx: Any, scored: Callable = lambda state: state.params) -> None:
         state, curves[name] = TrainState.create(apply_fn=None, params=start, tx=tx), []
         for batches in stretches:
             state = advance(state, batches)
             curves[name].append(float(loss(scored(state), held_out)))
         print(f"{name:16} held-out loss {curves[name][-1]:.3f}", flush=True)
-        return state
 
     print(f"{steps:,} steps each. Losses are in nats a character, for one seed.")
-    tracked = train("leashed_cocob", ol.track_regret(ol.leashed_cocob()), at_average)
     train("leashed_adam", ol.leashed_adam(), at_average)
     train("leashed_soap", ol.leashed_soap(), at_average)
+    train("leashed_cocob", ol.leashed_cocob(), at_average)
     ours = list(curves)
     # The peers are told the length of the run, for a warm-up and a decay.
     schedule = optax.warmup_cosine_decay_schedule(0, 1, steps // 20, steps)
@@ -86,13 +85,6 @@ def main(steps: int) -> None:
         ratio = curves[name][-1] / curves[best_peer][-1]
         verdict = "loses to" if ratio > 1 else "beats"
         print(f"{name} {verdict} the best peer, {best_peer}, by {abs(ratio - 1):.1%}")
-
-    certify = jax.jit(lambda s: ol.certificate(s, comparator=at_average(s), params=s.params))
-    regret, bound, _ = certify(tracked)
-    print(
-        f"leashed_cocob's certificate: regret {regret:.3g} <= bound {bound:.3g}."
-        "\nOn a network, that speaks of linearised regret only, and not of the loss."
-    )
 
     figure, axes = plt.subplots(figsize=(7, 4.5), layout="constrained")
     reported = np.arange(1, REPORTS + 1) * (steps // REPORTS)

@@ -96,7 +96,7 @@ def main(steps: int) -> None:
         print(f"{name:16} held-out loss {curves[name][-1]:.3f}", flush=True)
         return state
 
-    state = train("leashed_cocob", ol.leashed_cocob(), jax.jit(ol.eval_params))
+    state = train("leashed_adam", ol.leashed_adam(), jax.jit(ol.eval_params))
     print(f"  It found a step size of {jax.jit(ol.diagnostics)(state)['step_size']:.1e}.")
     # The peers are told the length of the run, for a decay.
     train("Prodigy", optax.contrib.prodigy(optax.cosine_decay_schedule(1.0, steps)))
@@ -106,7 +106,7 @@ def main(steps: int) -> None:
 
     figure, axes = plt.subplots(figsize=(7, 4.5), layout="constrained")
     for name, curve in curves.items():
-        width = 2.5 if name == "leashed_cocob" else 1
+        width = 2.5 if name == "leashed_adam" else 1
         axes.plot(np.linspace(0, steps, REPORTS + 1), curve, label=name, linewidth=width)
     axes.axhline(first_loss, color="grey", linestyle=":", label="the checkpoint")
     axes.set(xlabel="step", ylabel="held-out loss, nats a token", title=CHECKPOINT)

@@ -35,7 +35,7 @@ def leashed_cocob(
     alpha: ArrayLike = earned.ALPHA,
     k: ArrayLike = earned.K,
 ) -> optax.GradientTransformationExtraArgs:
-    """Nothing to tune, from scratch or a checkpoint, and a regret bound. Evaluate at `eval_params`.
+    """A bettor for each param, with nothing to tune. Evaluate at `eval_params`.
 
         online_to_batch(leash(earned_betting(), k=1e6, steady=True), power=1.0, interpolation=0.85)
 
@@ -43,7 +43,8 @@ def leashed_cocob(
     the solution is further off. Spikes are cut, and the bets stay put when the hints or the wealth
     change. All of that is inside the proof: on a convex loss, the average's excess loss falls like
     1 / sqrt(T) up to logarithms. That needs a limit on the gradients, though not a known one, and
-    none on the solution. On a network, the proof speaks of linearised regret only.
+    none on the solution. But the bound is too loose to say anything of a real run, and the one
+    from `certificate` cannot fail, so it checks nothing. Start with `leashed_adam`.
 
     `update` needs the params. The state is five arrays of their size, or six in half precision.
 
@@ -59,12 +60,9 @@ def leashed_cocob(
         k: As in `leash`. `earned_betting` gets it too.
 
     Examples:
-        >>> tx = ol.track_regret(ol.leashed_cocob())
-        >>> run = ol.play(tx, lambda t, w: w - 3.0, start=1.0, steps=1000)
-        >>> result = ol.eval_params(run.state, run.params)
-        >>> limit = ol.certificate(run.state, comparator=3.0).excess_loss
-        >>> print(f"{result:.2f}", (result - 3.0) ** 2 / 2 <= limit)
-        3.00 True
+        >>> run = ol.play(ol.leashed_cocob(), lambda t, w: w - 3.0, start=1.0, steps=1000)
+        >>> print(f"{ol.eval_params(run.state, run.params):.2f}")
+        3.00
     """
     bettors = earned.earned_betting(
         initial_wealth=initial_wealth, alpha=alpha, k=k, schedule=schedule
@@ -202,7 +200,7 @@ def leashed(
 
     Its regret against a point at distance r, with gradients up to G and p = 1/2, is
     about G ((r + k) sqrt(T) + r^3 / k^2), up to logarithms. That describes the params only if
-    it comes last in its chain. For neural networks, prefer `leashed_cocob`.
+    it comes last in its chain. For neural networks, prefer `leashed_adam`.
 
     Args:
         k: As in `leash`.

@@ -84,8 +84,6 @@ def test_the_demo_learns_and_saves_its_plot(tmp_path, monkeypatch, capsys):
     losses = dict(re.findall(r"^(.+?) +held-out loss ([\d.]+)", printed, re.MULTILINE))
     # The frequencies of the characters alone give about 3.
     assert max(float(losses[f"leashed_{name}"]) for name in ("cocob", "adam", "soap")) < 2.7
-    regret, bound = map(float, re.search(r"regret (\S+) <= bound (\S+)\.\n", printed).groups())
-    assert regret <= bound < float("inf")
     assert (tmp_path / "demo.png").stat().st_size > 10_000
 
 
@@ -97,5 +95,5 @@ def test_the_fine_tuning_example_improves_its_checkpoint(tmp_path, monkeypatch, 
     main(20)
     losses = dict(re.findall(r"^(.+?) +held-out loss ([\d.]+)", capsys.readouterr().out, re.M))
     # A model that was put together wrongly would start near the 10.8 of a uniform guess.
-    assert float(losses["leashed_cocob"]) < float(losses["the start"]) < 5
+    assert float(losses["leashed_adam"]) < float(losses["the start"]) < 5
     assert (tmp_path / "fine_tune.png").stat().st_size > 10_000

@@ -81,6 +81,9 @@ def certificate(
         then the most by which the recent losses, in a mean with those weights, exceed the
         comparator's.
 
+        For `leashed_cocob` and `earned_betting`, `bound` is made from the run's own winnings. It
+        exceeds `regret` whatever the bets were, so the comparison checks nothing.
+
     Examples:
         >>> tx = ol.track_regret(ol.leashed())
         >>> run = ol.play(tx, lambda t, w: jnp.sign(w - 3.0), start=1.0, steps=1000)

@@ -29,7 +29,7 @@ def regret_bound(
     one block: add them up. It works under `jit`, and elementwise on arrays. Under
     `online_to_batch` the regret is weighted, as in `certificate`: over `steps`, or `memory` if that
     is less, it bounds the average's excess loss. Under `with_fading` it is discounted. For
-    `leashed_cocob` it shows only the rate: use `certificate`.
+    `leashed_cocob` it shows only the rate, and is far above the regret of standing still.
 
     Args:
         tx: A stack whose parts all have proofs. Any other raises a `ValueError` that says why.
