@@ -13,7 +13,7 @@ from optax_leashed._numerics.arguments import check_optional, check_range
 from optax_leashed._numerics.blocks import COORDINATES, GLOBAL
 from optax_leashed._numerics.compiler import leafwise_apart
 from optax_leashed._numerics.rounding import Sum
-from optax_leashed._numerics.scalars import faded, like, or_else, ratio
+from optax_leashed._numerics.scalars import faded, like, or_else, ratio, shrinkage
 from optax_leashed._numerics.trees import Tree, broadcast, largest_entry
 from optax_leashed._protocol import Facts, Feedback, first_given, reduction
 from optax_leashed._protocol.bounds import with_first_hint
@@ -66,7 +66,7 @@ def _play_round(
     log_wealth, fraction, *curvature = old
     next_hint = jnp.maximum(hint, next_hint)
     coin = jnp.clip(ratio(grad, hint), -1, 1)
-    shrink = jnp.maximum(ratio(hint, next_hint, 1.0), jnp.finfo(hint.dtype).tiny)
+    shrink = jnp.maximum(shrinkage(hint, next_hint), jnp.finfo(hint.dtype).tiny)
 
     gain = -coin * fraction  # -g v
     log_wealth += jnp.log1p(gain) + jnp.log(shrink)  # W <- W - g w

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_leashed._numerics.compiler import leafwise
-from optax_leashed._numerics.scalars import like, ratio
+from optax_leashed._numerics.scalars import like, ratio, shrinkage
 
 _GOLDEN = 0x9E3779B9  # 2**32 over the golden ratio
 
@@ -28,7 +28,7 @@ class Sum(NamedTuple):
 
     def rising(self, size: jax.Array, old: jax.Array, new: jax.Array, power: int = 1) -> "Sum":
         """Adds size**power to a sum in units of a maximum, which rises from `old` to `new`."""
-        return self.times(ratio(old, new) ** power).plus(ratio(size, new) ** power)
+        return self.times(shrinkage(old, new) ** power).plus(ratio(size, new) ** power)
 
 
 def dither(step: jax.Array) -> jax.Array:

@@ -12,6 +12,11 @@ def ratio(top: ArrayLike, bottom: jax.Array, default: float = 0.0) -> jax.Array:
     return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), default)
 
 
+def shrinkage(old: jax.Array, new: jax.Array) -> jax.Array:
+    """`old / new`, for a maximum that rises. If it has not, exactly 1: a GPU's a / a may not be."""
+    return jnp.where(old == new, 1, ratio(old, new, 1.0))
+
+
 def root(square: jax.Array) -> jax.Array:
     """The square root, with a slope of 0 at 0."""
     return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))

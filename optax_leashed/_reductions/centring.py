@@ -15,7 +15,7 @@ from optax_leashed._learners.unit_ball import unit_ball
 from optax_leashed._numerics.arguments import check_range
 from optax_leashed._numerics.blocks import GLOBAL
 from optax_leashed._numerics.rounding import Sum
-from optax_leashed._numerics.scalars import hypot, like, or_else, ratio
+from optax_leashed._numerics.scalars import hypot, like, or_else, ratio, shrinkage
 from optax_leashed._numerics.trees import Tree, counter
 from optax_leashed._protocol import Facts, Feedback, as_part, first_given, reduction
 from optax_leashed._reductions.constrain import (
@@ -100,7 +100,7 @@ def centred_betting(
         weight = Sum(state.weight, state.weight_carry).plus(square)
         gap = optax.tree.sub(state.inner.point(), excess)
         shift = GLOBAL.scale(ratio(square, weight.value), gap)
-        weight = weight.times(ratio(hint, next_hint, 1.0) ** 2)
+        weight = weight.times(shrinkage(hint, next_hint) ** 2)
         new = CentringState(optax.tree.add(state.centre, shift), *weight, inner)
         return optax.tree.add(shift, increment), new
 
