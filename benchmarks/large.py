@@ -3,7 +3,6 @@
 import functools
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 import optax
 
@@ -20,9 +19,9 @@ from benchmarks.quality.workers import run_command
 from benchmarks.report import RESULTS, publish, save_plot, table
 
 _VERSES = Tokens("distilbert/distilgpt2", text.bible_prose, 32, 2_000, 96)
-_larger = functools.partial(Task, weight_decay=0.1, clip=1.0, tuning_seeds=1)
+larger_task = functools.partial(Task, weight_decay=0.1, clip=1.0, tuning_seeds=1)
 TASKS = {
-    "distilgpt2": _larger(
+    "distilgpt2": larger_task(
         GPT2(_VERSES.checkpoint, 6),
         functools.partial(_VERSES.splits, renumbered=False),
         steps=100,
@@ -31,7 +30,7 @@ TASKS = {
         first_rate=1e-4,
     ),
     # After nanoGPT's recipe for CPUs.
-    "large": _larger(
+    "large": larger_task(
         GPT(len(text.FULL_ALPHABET), width=128, layers=4, heads=4),
         text.bible_as_printed,
         steps=2_000,
@@ -40,13 +39,13 @@ TASKS = {
         curve_points=20,
     ),
 }
-_ADAMW = peers.forms(functools.partial(peers.adamw, b2=0.99), averaged=False)
+ADAMW = peers.forms(functools.partial(peers.adamw, b2=0.99), averaged=False)
 _GIVEN_WEALTH = functools.partial(
     ol.leashed_cocob, initial_wealth=10.0, schedule=optax.linear_schedule(0, 1, 100)
 )
 ENTRIES = {
     START: entries.ENTRIES[START]._replace(only=["distilgpt2"]),
-    "tuned AdamW": Entry(_ADAMW, rate=None),
+    "tuned AdamW": Entry(ADAMW, rate=None),
     "tuned Schedule-Free AdamW": Entry({"own": peers.SCHEDULE_FREE}, rate=None, only=["large"]),
     **{name: entries.ENTRIES[name] for name in ("Prodigy", "leashed_cocob", "leashed_adam")},
     "leashed_soap": entries.ENTRIES["leashed_soap"],
@@ -80,7 +79,9 @@ def summary(suite: Suite, task: str) -> str:
     return table(header + ["share of its gain"] * (START in best), map(row, best))
 
 
-def plot(suite: Suite, task: str) -> plt.Figure:
+def plot(suite: Suite, task: str) -> None:
+    import matplotlib.pyplot as plt  # `make bench-gpu` imports this module, and does without it
+
     figure, (whole, end) = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
     spec = suite.tasks[task]
     steps = np.arange(1, spec.curve_points + 1) * spec.steps // spec.curve_points
@@ -94,7 +95,7 @@ def plot(suite: Suite, task: str) -> plt.Figure:
     whole.set(xlabel="step", ylabel="validation loss, nats a character", title="The whole run")
     end.set(xlabel="step", title="Its second half")
     whole.legend()
-    return figure
+    save_plot(figure, task)
 
 
 if __name__ == "__main__":
@@ -106,4 +107,4 @@ if __name__ == "__main__":
         raise SystemExit(f"The runs are saved, but the tables are unchanged: {error}") from None
     for name, written in (tables | {"large-versions": versions(suite)}).items():
         publish(f"quality-{name}", written)
-    save_plot(plot(suite, "large"), "large")
+    plot(suite, "large")

@@ -8,8 +8,10 @@ import subprocess
 from collections.abc import Iterable, Sequence
 from importlib.metadata import version
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-import matplotlib.pyplot as plt
+if TYPE_CHECKING:  # `make bench-gpu` does without matplotlib
+    from matplotlib.figure import Figure
 
 RESULTS = Path(__file__).parent / "results"
 
@@ -29,25 +31,32 @@ def publish(name: str, text: str, folder: Path = RESULTS) -> None:
         )
 
 
-def save_plot(figure: plt.Figure, name: str, folder: Path = RESULTS) -> None:
+def save_plot(figure: "Figure", name: str, folder: Path = RESULTS) -> None:
     (folder / "plots").mkdir(exist_ok=True, parents=True)
     figure.savefig(folder / "plots" / f"{name}.png", dpi=90)
-    plt.close(figure)
+
+
+@functools.cache
+def last_commit(*paths: str) -> str | None:
+    """Of these paths, and whether they have been edited since. None outside a git checkout."""
+
+    def git(*arguments: str) -> str:
+        command = ["git", "-C", RESULTS.parents[1], *arguments, "--", *paths]
+        return subprocess.run(command, capture_output=True, text=True).stdout.strip()
+
+    if shutil.which("git") and (commit := git("log", "-1", "--format=%h")):
+        return commit + ".edited" * bool(git("status", "--porcelain"))
+    return None
 
 
 @functools.cache
 def made_by(is_ours: bool) -> str:
-    """The code that makes a run. Ours is named by the package's last commit, and any edits."""
-
-    def git(*arguments: str) -> str:
-        command = ["git", "-C", RESULTS.parents[1], *arguments, "--", "optax_leashed"]
-        return subprocess.run(command, capture_output=True, text=True).stdout.strip()
-
+    """The code that makes a run. Ours is named by the package's last commit."""
     code = f"optax {version('optax')}"
     if is_ours:
         code = version("optax-leashed")
-        if shutil.which("git") and (commit := git("log", "-1", "--format=%h")):
-            code += f"+{commit}" + ".edited" * bool(git("status", "--porcelain"))
+        if commit := last_commit("optax_leashed"):
+            code += f"+{commit}"
     return f"{code} on jax {version('jax')}"
 
 

@@ -54,28 +54,49 @@ class Runner:
         began = time.perf_counter()
         jitted = jax.jit(batched(step), donate_argnums=(0, 1))
         self.step = jitted.lower(*self.carry, self.inputs[0]).compile()
+        seconds, memory = time.perf_counter() - began, self.step.memory_analysis()
+        held = memory.argument_size_in_bytes + memory.output_size_in_bytes
         self.facts = {
-            "compile": time.perf_counter() - began,
+            "compile": seconds,
             "state": _size(self.carry[1]) / _size(params),
             "half_state": _size(half_state) / _size(half_params),
-            "temporary": self.step.memory_analysis().temp_size_in_bytes / _size(params),
+            "temporary": memory.temp_size_in_bytes / _size(params),
+            "peak_bytes": held - memory.alias_size_in_bytes + memory.temp_size_in_bytes,
             "param_bytes": _size(params),
         }
 
-    def time_burst(self, steps: int) -> float:
-        def advance(t: int) -> None:
-            self.carry = jax.block_until_ready(self.step(*self.carry, self.inputs[t % 2]))
-
-        advance(1)  # untimed, or it would pay for the previous optimizer's mess
+    def time_burst(self, steps: int, is_queued: bool) -> float:
+        """Queued steps are awaited only at the end, so that a device never idles between them."""
+        # Untimed, or it would pay for the previous optimizer's mess.
+        self.carry = jax.block_until_ready(self.step(*self.carry, self.inputs[1]))
         began = time.perf_counter()
         for t in range(steps):
-            advance(t)
+            self.carry = self.step(*self.carry, self.inputs[t % 2])
+            if not is_queued or t == steps - 1:
+                jax.block_until_ready(self.carry)
         return (time.perf_counter() - began) / steps
 
 
+def in_turns(runners: dict[str, Runner], rounds: int, steps: int, is_queued: bool = False) -> Facts:
+    """Each round times every runner. A ratio is to the first, and is the median over the rounds."""
+    facts, shuffler, first = {}, np.random.default_rng(0), next(iter(runners))
+    orders = (shuffler.permutation(list(runners)) for _ in range(rounds))
+    times = [{n: runners[n].time_burst(steps, is_queued) for n in order} for order in orders]
+    for name, runner in runners.items():
+        ratios = [row[name] / row[first] for row in times]
+        medians = np.median(shuffler.choice(ratios, (2_000, rounds)), axis=1)
+        low, high = np.percentile(medians, [2.5, 97.5]).tolist()
+        facts[name] = runner.facts | {
+            "step": statistics.median(row[name] for row in times),
+            "ratio": statistics.median(ratios),
+            "low": low,
+            "high": high,
+        }
+    return facts
+
+
 def measure(case: Case, names: list[str], rounds: int) -> Facts:
-    """Each round times every optimizer in turn; the ratio is the median over the rounds."""
-    problem, facts, shuffler = case.problem(), {}, np.random.default_rng(0)
+    problem, facts = case.problem(), {}
     # Or Adam would pay for the compiler's start-up, and for the first tracing of the model.
     Runner(optax.sgd(1.0), case, problem)
     adam = Runner(OPTIMIZERS["Adam"], case, problem)
@@ -85,18 +106,7 @@ def measure(case: Case, names: list[str], rounds: int) -> Facts:
     for i in range(0, len(others), at_once):
         runners = {"Adam": adam}
         runners |= {n: Runner(_ALL[n], case, problem) for n in others[i : i + at_once]}
-        orders = (shuffler.permutation(list(runners)) for _ in range(rounds))
-        times = [{name: runners[name].time_burst(steps) for name in order} for order in orders]
-        for name in runners:
-            ratios = [row[name] / row["Adam"] for row in times]
-            medians = np.median(shuffler.choice(ratios, (2_000, rounds)), axis=1)
-            low, high = np.percentile(medians, [2.5, 97.5]).tolist()
-            facts[name] = runners[name].facts | {
-                "step": statistics.median(row[name] for row in times),
-                "ratio": statistics.median(ratios),
-                "low": low,
-                "high": high,
-            }
+        facts |= in_turns(runners, rounds, steps)
     return facts
 
 

@@ -41,7 +41,7 @@ def update_only(shapes: list[tuple[int, ...]], seeds: int | None = None, **optio
     return Case(functools.partial(_given_gradients, shapes), bool(seeds), **options)
 
 
-def _gpt2_shapes(width: int, layers: int, tokens: int, places: int) -> list[tuple[int, ...]]:
+def gpt2_shapes(width: int, layers: int, tokens: int, places: int) -> list[tuple[int, ...]]:
     norm = [(width,), (width,)]
     products = [(width, 3 * width), (width, width), (width, 4 * width), (4 * width, width)]
     block = [*norm, *norm, *products, *(shape[1:] for shape in products)]
@@ -62,6 +62,7 @@ def _transformer_step(batch: int = large.TASKS["large"].batch) -> Problem:
     return Problem(task.model.init(key, batches[0][0])["params"], batches, gradient)
 
 
+SMALL_NETWORK = [(64, 32), (32,), (32, 10), (10,)]
 LARGE = "10 leaves of 1e6"
 TREE = "GPT-2's tree: 12 layers, 148 leaves, 1e7 params"
 SEEDS = "1,024 seeds of 2,410 params"
@@ -72,8 +73,8 @@ MATRICES = {n: f"The larger transformer, batch {n}, with matrix optimizers" for 
 
 CASES = {
     LARGE: update_only([(1000, 1000)] * 10),
-    TREE: update_only(_gpt2_shapes(256, 12, 2048, 256)),
-    SEEDS: update_only([(64, 32), (32,), (32, 10), (10,)], seeds=1024),
+    TREE: update_only(gpt2_shapes(256, 12, 2048, 256)),
+    SEEDS: update_only(SMALL_NETWORK, seeds=1024),
     WHOLE: Case(_transformer_step, rounds=75),  # the optimizers differ by a few percent
     SMALL: Case(_mlp_step),
     "100 leaves of 1e4": update_only([(100, 100)] * 100),

@@ -7,14 +7,14 @@ from benchmarks.speed_cases import HUGE, LARGE, MATRICES, SEEDS, SMALL, TREE, WH
 Facts = dict[str, dict[str, float]]
 
 
-def _ratio(row: dict[str, float]) -> str:
+def with_interval(row: dict[str, float]) -> str:
     return f"{row['ratio']:.2f} [{row['low']:.2f}, {row['high']:.2f}]"
 
 
 def case_table(facts: Facts) -> str:
     header = ["optimizer", "step, ms", "x Adam", "compile, s", "state, MB", "temporary, MB"]
     rows = (
-        [name, f"{1e3 * row['step']:.1f}", _ratio(row), f"{row['compile']:.1f}"]
+        [name, f"{1e3 * row['step']:.1f}", with_interval(row), f"{row['compile']:.1f}"]
         + [f"{row[kind] * row['param_bytes'] / 1e6:.2f}" for kind in ("state", "temporary")]
         for name, row in facts.items()
     )
@@ -46,7 +46,7 @@ def growth(saved: dict[str, Facts]) -> str:
         pair = saved[LARGE][name], saved[HUGE][name]
         times = (f"{1e9 * facts['step'] / (facts['param_bytes'] / 4):.1f}" for facts in pair)
         memory = (f"{facts['state'] + facts['temporary']:.1f}" for facts in pair)
-        return [name, *times, *map(_ratio, pair), *memory]
+        return [name, *times, *map(with_interval, pair), *memory]
 
     kinds = ["ns a param", "x Adam", "memory"]
     header = ["", *(f"{kind}, {size}" for kind in kinds for size in ("1e7", "1e8"))]
@@ -57,7 +57,7 @@ def matrices(saved: dict[str, Facts]) -> str:
     usual = saved[MATRICES[12]]
     names = [name for name in usual if name != "Adam"]
     rows = [
-        [f"a whole step, batch {batch}", *(_ratio(saved[case][name]) for name in names)]
+        [f"a whole step, batch {batch}", *(with_interval(saved[case][name]) for name in names)]
         for batch, case in MATRICES.items()
     ]
     for key, title in (("compile", "compiling it"), ("state", "state")):

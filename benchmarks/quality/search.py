@@ -9,7 +9,7 @@ Loss = Callable[[Setting, int], float]
 _RATES = (1e-8, 1e4)
 
 
-def _climb(best: Setting, quarters: int, loss: Callable[[Setting], float]) -> Setting:
+def climb(best: Setting, quarters: int, loss: Callable[[Setting], float]) -> Setting:
     """Moves to the better neighbouring rate until neither is better. It flees a divergence."""
     while _RATES[0] < best.rate < _RATES[1]:
         lower, higher = best.shifted(-quarters), best.shifted(quarters)
@@ -25,6 +25,6 @@ def _climb(best: Setting, quarters: int, loss: Callable[[Setting], float]) -> Se
 def choose(forms: Sequence[Setting], is_tuned: bool, seeds: int, loss: Loss) -> Setting:
     """One seed finds each form's rate to half a decade. All choose the form, and refine it."""
     if is_tuned:
-        forms = [_climb(form, 2, lambda setting: loss(setting, 1)) for form in forms]
+        forms = [climb(form, 2, lambda setting: loss(setting, 1)) for form in forms]
     best = min(forms, key=lambda setting: loss(setting, seeds))
-    return _climb(best, 1, lambda setting: loss(setting, seeds)) if is_tuned else best
+    return climb(best, 1, lambda setting: loss(setting, seeds)) if is_tuned else best

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import flax.linen as nn
 import jax
@@ -43,23 +44,26 @@ class _Blocks(nn.Module):
     layers: int
     heads: int
     causal: bool
+    dtype: Any = None  # of the products. The residual, the norms and the softmax keep the params'
 
     @nn.compact
     def __call__(self, x: jax.Array) -> jax.Array:
         batch, length, width = x.shape
+        dense = functools.partial(_dense, dtype=self.dtype)
         joining = nn.initializers.normal(0.02 / math.sqrt(2 * self.layers))
         x += self.param("places", _SMALL, (length, width))
         # Rows are tokens throughout: XLA's CPU products are fastest on plain matrices.
         x = x.reshape(-1, width)
         for _ in range(self.layers):
-            parts = _dense(3 * width)(_norm()(x)).reshape(batch, length, 3, self.heads, -1)
+            parts = dense(3 * width)(_norm()(x)).reshape(batch, length, 3, self.heads, -1)
             query, key, value = parts.transpose(2, 0, 3, 1, 4)
-            scores = query @ key.mT / math.sqrt(width / self.heads)
+            scores = (query @ key.mT).astype(x.dtype) / math.sqrt(width / self.heads)
             if self.causal:
                 scores = jnp.where(jnp.tri(length, dtype=bool), scores, -1e9)
-            mixed = (nn.softmax(scores) @ value).transpose(0, 2, 1, 3).reshape(-1, width)
-            x += _dense(width, kernel_init=joining)(mixed)
-            x += _dense(width, kernel_init=joining)(nn.gelu(_dense(4 * width)(_norm()(x))))
+            weights = nn.softmax(scores).astype(value.dtype)
+            mixed = (weights @ value).transpose(0, 2, 1, 3).reshape(-1, width)
+            x += dense(width, kernel_init=joining)(mixed)
+            x += dense(width, kernel_init=joining)(nn.gelu(dense(4 * width)(_norm()(x))))
         return _norm()(x).reshape(batch, length, width)
 
 
@@ -68,11 +72,14 @@ class GPT(nn.Module):
     width: int
     layers: int
     heads: int
+    dtype: Any = None  # of the products
 
     @nn.compact
     def __call__(self, tokens: jax.Array) -> jax.Array:
         embed = nn.Embed(self.alphabet, self.width, embedding_init=_SMALL)
-        return embed.attend(_Blocks(self.layers, self.heads, causal=True)(embed(tokens)))
+        x = _Blocks(self.layers, self.heads, causal=True, dtype=self.dtype)(embed(tokens))
+        rows, table = nn.dtypes.promote_dtype(x, embed.embedding, dtype=self.dtype)
+        return jnp.dot(rows, table.T).astype(x.dtype)
 
 
 class VisionTransformer(nn.Module):

@@ -1,4 +1,7 @@
-"""Smoke tests of the benchmarks but for that of quality. Nothing here is timed."""
+"""Smoke tests of the benchmarks but for those of quality and the GPU. Nothing here is timed.
+
+`make test` installs no Vowpal Wabbit, River or gymnax, so the tests that need them have a mark.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +11,6 @@ import pytest
 
 import optax_leashed as ol
 from benchmarks import convex, forever, hostile, long_run, regret, speed
-from benchmarks.control import ppo
 from benchmarks.speed_cases import update_only
 from benchmarks.streams import data, learners
 
@@ -52,6 +54,7 @@ def test_an_endless_run():
     assert max(soon.max(), settled.max()) < 0.1 and np.isfinite(bound).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "play",
     [learners.vowpal_wabbit, learners.river, learners.ours(learners.recipe(), scales=True)],
@@ -73,14 +76,19 @@ def test_the_recipe_is_level_with_vowpal_wabbit_on_raw_diamonds_and_ahead_after_
         assert learners.log_loss(ours, each) < most * learners.log_loss(theirs, each)
 
 
+@pytest.mark.slow
 def test_advantages_stop_at_the_end_of_an_episode():
+    from benchmarks.control import ppo
+
     ends, values = jnp.array([False, True, False]), jnp.array([1.0, 2.0, 3.0])
     found = ppo.advantages(jnp.ones(3), ends, values, jnp.float32(4))
     np.testing.assert_allclose(found, [0.99 * (2 - 0.95), -1, 0.99 * 4 - 2], rtol=1e-5)
 
 
-@pytest.mark.optimised
+@pytest.mark.long
 def test_ppo_balances_the_pole_under_vmap():
+    from benchmarks.control import ppo
+
     keys = jax.random.split(jax.random.key(7), 2)
     returns = jax.vmap(lambda key: ppo.train(ol.leashed_adam(), "CartPole-v1", 80, key))(keys)
     assert returns[:, 0].max() < 100 and returns[:, -3:].mean() > 250
