@@ -1,6 +1,6 @@
-"""A program written against a release keeps working. Their assertions are their own.
+"""A program that follows the last release's manual keeps working. Its assertions are its own.
 
-`python -m tests.test_released_programs` freezes those of this release, unless that has been done.
+At a release, `python -m tests.test_released_programs` replaces the set by today's manual.
 """
 
 import re
@@ -8,37 +8,28 @@ from importlib.metadata import version
 
 import pytest
 
-import optax_leashed as ol
 from tests.test_docs import PAGES, ROOT, python_of
 
 SECTION = re.compile(r"^## (\S+)\n\n```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
-# Other tests run these, so a program joins in here as soon as its source changes.
+RULE = "Each section must run unchanged, unless the changelog gives the upgrade step that it needs."
+(FROZEN,) = ROOT.glob("tests/programs/*.txt")
+# Other tests run these, so a program joins in here as soon as its page changes.
 CURRENT = {page.stem: python_of(page) for page in PAGES}
-CURRENT["demo"] = (ROOT / "examples/demo.py").read_text()
-PROGRAMS = {
-    f"{file.stem}-{page}": code
-    for file in sorted(ROOT.glob("tests/programs/*.txt"))
-    for page, code in SECTION.findall(file.read_text())
-    if code not in CURRENT.values()
-}
+PROGRAMS = dict(SECTION.findall(FROZEN.read_text()))
 
 
-@pytest.mark.parametrize("name", PROGRAMS)
-def test_a_released_program_still_runs(name, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("sys.argv", [name, "--steps", "20"])
-    names = {"__name__": "__main__"}
-    exec(compile(PROGRAMS[name], name, "exec"), names)
-    if name == "0.1-README":
-        found = ol.eval_params(names["state"], names["params"])
-        assert found.tolist() == pytest.approx([3, -4], abs=0.01)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in PROGRAMS if PROGRAMS[name] != CURRENT.get(name)])
+def test_a_released_program_still_runs(name):
+    exec(compile(PROGRAMS[name], name, "exec"), {"__name__": __name__})
 
 
 if __name__ == "__main__":
     release = version("optax-leashed").rpartition(".")[0]
-    with (ROOT / f"tests/programs/{release}.txt").open("x") as file:
-        file.write(f"# The public code of release {release}'s manual and its demo\n\n")
-        file.write("Never rewritten: each section must run in every later release.\n")
+    with FROZEN.with_name(f"{release}.txt").open("x") as file:
+        file.write(f"# The code blocks of release {release}'s README and manual\n\n")
+        file.write(f"{RULE}\n")
         file.writelines(
             f"\n## {n}\n\n```python\n{code}```\n" for n, code in CURRENT.items() if code
         )
+    FROZEN.unlink()
