@@ -163,10 +163,11 @@ CONSTRAINED = {
 
 
 # float64 checks the rule. float32 checks its rounding, on the machine code that users get.
+FLOAT64 = np.float64, 1e-9
 FLOAT32 = pytest.param((np.float32, 1e-4), marks=pytest.mark.optimised)
 
 
-@pytest.fixture(params=[(np.float64, 1e-9), FLOAT32], ids=["float64", "float32"])
+@pytest.fixture(params=[FLOAT64, FLOAT32], ids=["float64", "float32"])
 def precision(request):
     """A dtype, and the error allowed as a share of the path's largest coordinate."""
     if request.param[0] == np.float64:
@@ -190,6 +191,20 @@ def test_follows_the_oracle(name, precision):
     start = as_tree(START, dtype) if name in CONSTRAINED else None
     run = ol.play(tx, as_tree(GRADS, dtype), start=start, next_hints=hints)
     assert_follows(np.hstack(run.iterates), o.iterates(build(), GRADS, hints), tolerance)
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize(
+    "name",
+    ["leashed", "leashed, coordinate", "leashed, leaf, 1.5", "as printed", "bounded, curvature"],
+)
+def test_follows_the_oracle_on_the_device(name):
+    test_follows_the_oracle(name, *FLOAT32.values)
+
+
+@pytest.mark.gpu
+def test_follows_the_oracle_on_the_device_in_float64(x64):
+    test_follows_the_oracle("leashed", FLOAT64)
 
 
 def test_ons_follows_the_oracle(precision):

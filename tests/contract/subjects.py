@@ -1,4 +1,4 @@
-"""Every public transformation. One more line here puts a new one through the whole contract."""
+"""What goes through the whole contract: the ready-made optimizers, and a few stacks."""
 
 import dataclasses
 import functools
@@ -20,7 +20,6 @@ class Subject:
     factory: Callable
     numbers: dict  # a value for each numeric argument that has a default
     hinted: bool = False
-    reach: float = np.inf  # how far it can travel
     forgets: bool = False  # whether its hint rises by itself, so that sums in its units can fall
     rotates: bool = False  # whether it multiplies whole matrices, and decomposes them at times
 
@@ -42,73 +41,70 @@ TUNER = {"initial_wealth": 1e-2, "k": 0.02, "schedule": 0.9}
 CONVERSION = {"power": 2.0, "interpolation": 0.7, "total_steps": 40}
 COCOB = {"initial_wealth": 20.0, "alpha": 50.0, "k": 0.3}
 
-SUBJECTS = {
-    "coin_betting": Subject(ol.coin_betting, BETTOR | {"restart_factor": 2.5}, hinted=True),
-    "remove_hints": Subject(partial(ol.remove_hints, ol.coin_betting()), {"initial_hint": 3.0}),
-    "leash": Subject(partial(ol.leash, ol.coin_betting()), LEASH),
-    "tanh_betting": Subject(ol.tanh_betting, BETTOR | {"initial_hint": 9.0}, hinted=True),
-    "leash-lean": Subject(partial(ol.leash, ol.tanh_betting(), lean=True), LEASH),
-    "earned_betting": Subject(ol.earned_betting, COCOB | {"schedule": 0.9}, hinted=True),
-    "leash-steady": Subject(
-        partial(ol.leash, ol.earned_betting(), steady=True), {"k": 0.3, "p": 0.4}, forgets=True
-    ),
-    "unit_ball": Subject(ol.unit_ball, {"norm": 1.7}, reach=1.0),
-    "dimension_free": Subject(
-        partial(ol.dimension_free, ol.leash(ol.coin_betting()), ol.unit_ball(), as_printed=True), {}
-    ),
-    "constrain": Subject(partial(ol.constrain, ol.leashed(), box), {}),
-    "with_averaging": Subject(partial(ol.with_averaging, ol.leashed()), {"power": 3.0}),
-    "online_to_batch": Subject(partial(ol.online_to_batch, ol.leashed()), CONVERSION),
-    "online_to_batch-tracked": Subject(
-        lambda: ol.track_regret(ol.online_to_batch(ol.bounded(box), interpolation=1.0)), {}
-    ),
-    "with_fading": Subject(
-        partial(ol.with_fading, ol.leash(ol.tanh_betting()), memory=20.0), {"memory": 9.0}
-    ),
-    "track_regret": Subject(partial(ol.track_regret, ol.leashed()), {}),
-    "learner": Subject(partial(ol.learner, ol.leashed(), lambda state: state.inner.point()), {}),
-    "reduction": Subject(partial(own.cautious, ol.leashed()), {}),
-    "tune_scale": Subject(
-        partial(ol.tune_scale, optax.sgd(1.0, 0.9)), TUNER | {"interpolation": 0.5}
-    ),
+READY_MADE = {
     "leashed": Subject(ol.leashed, LEASHED),
-    "leashed-leaf": Subject(partial(ol.leashed, granularity="leaf"), LEASHED),
-    "leashed-coordinate": Subject(partial(ol.leashed, granularity="coordinate"), LEASHED),
-    "leashed-lp": Subject(partial(ol.leashed, norm=1.5), LEASH),
     "bounded": Subject(partial(ol.bounded, box), BETTOR),
-    "bounded-curvature": Subject(partial(ol.bounded, box, adapt_to_curvature=True), BETTOR),
+    "leashed_adam": Subject(
+        ol.leashed_adam, TUNER | {"weight_decay": 0.1, "b1": 0.7, "b2": 0.9, "total_steps": 40}
+    ),
     "leashed_cocob": Subject(
         ol.leashed_cocob,
         COCOB | {"weight_decay": 0.1, "schedule": 0.9, "total_steps": 40},
         forgets=True,
     ),
-    "leashed_adam": Subject(
-        ol.leashed_adam, TUNER | {"weight_decay": 0.1, "b1": 0.7, "b2": 0.9, "total_steps": 40}
-    ),
-    "leashed_cocob-memory": Subject(
-        lambda memory=20.0: ol.track_regret(ol.leashed_cocob(memory=memory)), {"memory": 9.0}
-    ),
-    "leashed_adam-memory": Subject(partial(ol.leashed_adam, memory=40.0), {"memory": 9.0}),
     "leashed_soap": Subject(
         ol.leashed_soap,
         {"initial_wealth": 1e-2, "schedule": 0.9, "weight_decay": 0.1, "total_steps": 40},
         rotates=True,
     ),
 }
-QUICK = ("leashed", "leashed_adam", "leashed_cocob")
-NETWORKS = ("leashed_adam", "leashed_cocob", "leashed_soap", "tune_scale")
-every_subject = pytest.mark.parametrize(
-    "subject",
-    [
-        pytest.param(subject, id=name, marks=() if name in QUICK else pytest.mark.slow)
-        for name, subject in SUBJECTS.items()
-    ]
-    # XLA's optimised code may contract or reorder arithmetic, as the quick code does not.
-    + [
-        pytest.param(SUBJECTS[n], id=f"{n}-optimised", marks=pytest.mark.optimised)
-        for n in NETWORKS
-    ],
-)
+
+
+def averaged_leaves(power=0.0, norm=1.5, **options):
+    inner = own.cautious(ol.leashed(granularity="leaf", norm=norm, **options))
+    return ol.with_averaging(inner, power=power)
+
+
+def fading_tanh(memory=20.0, initial_wealth=1.0, alpha=2.0, k=100.0, p=0.5):
+    bettors = ol.tanh_betting(initial_wealth=initial_wealth, alpha=alpha)
+    return ol.track_regret(ol.with_fading(ol.leash(bettors, k=k, p=p, lean=True), memory=memory))
+
+
+def converted_curvature(power=1.0, interpolation=1.0, total_steps=None, **options):
+    inner = ol.bounded(box, adapt_to_curvature=True, **options)
+    conversion = {"power": power, "interpolation": interpolation, "total_steps": total_steps}
+    return ol.track_regret(ol.online_to_batch(inner, **conversion))
+
+
+def wrapped_coins(initial_wealth=1.0, **options):
+    coins = ol.coin_betting(initial_wealth=initial_wealth, **options)
+    return ol.learner(coins, lambda state: state.inner.point(), needs_hints=True)
+
+
+# With those above, they hold every public part, and a user's reduction.
+STACKS = {
+    "averaged-leaves": Subject(averaged_leaves, LEASHED | {"power": 3.0}),
+    "fading-tanh": Subject(fading_tanh, {"memory": 9.0, "initial_wealth": 0.5, "k": 0.3, "p": 0.4}),
+    "converted-curvature": Subject(converted_curvature, CONVERSION | BETTOR),
+    "wrapped-coins": Subject(wrapped_coins, BETTOR | {"restart_factor": 2.5}, hinted=True),
+    "tuned-sgd": Subject(
+        partial(ol.tune_scale, optax.sgd(1.0, 0.9), memory=40.0),
+        TUNER | {"interpolation": 0.5, "memory": 9.0},
+    ),
+}
+SUBJECTS = READY_MADE | STACKS
+QUICK = ("leashed", "leashed_adam")
+_CASES = [
+    pytest.param(subject, id=name, marks=() if name in QUICK else pytest.mark.slow)
+    for name, subject in SUBJECTS.items()
+]
+_ON_HARDWARE = [
+    pytest.param(s, id=f"{n}-gpu", marks=pytest.mark.gpu) for n, s in READY_MADE.items()
+]
+every_subject = pytest.mark.parametrize("subject", _CASES)
+# For a case whose answer may depend on the device, or on how the compiler orders arithmetic.
+every_subject_and_device = pytest.mark.parametrize("subject", _CASES + _ON_HARDWARE)
+on_hardware = pytest.mark.parametrize("subject", _ON_HARDWARE)
 
 STEPS = 48
 
@@ -156,3 +152,12 @@ def assert_same_path(actual, expected, tolerance=2e-4):
     assert travelled > 1e-5
     for name in expected:
         np.testing.assert_allclose(actual[name], expected[name], atol=tolerance * travelled + 1e-6)
+
+
+def assert_identical(actual, expected):
+    """Chex has this, but `make test-gpu` does without it."""
+    jax.tree.map(partial(np.testing.assert_array_equal, strict=True), actual, expected)
+
+
+def assert_finite(tree):
+    assert [path for path, x in jax.tree.leaves_with_path(tree) if not np.isfinite(x).all()] == []

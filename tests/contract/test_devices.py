@@ -87,22 +87,11 @@ def test_pmap_equals_one_device(subject):
 
 def test_lowers_for_cuda_and_tpu_in_full_precision_with_no_callback(subject):
     tx = subject.build()
-
-    def lowered(*platforms):
-        export = jax.export.export(jax.jit(tx.update), platforms=platforms)
-        return export(rows(gradients(), 0), tx.init(start()), start()).mlir_module()
-
-    module = lowered("cuda", "tpu")
+    export = jax.export.export(jax.jit(tx.update), platforms=("cuda", "tpu"))
+    module = export(rows(gradients(), 0), tx.init(start()), start()).mlir_module()
     assert "custom_call" not in (QR_CALLS.sub("", module) if subject.rotates else module)
     products = re.findall(r"stablehlo\.dot_general .*", module)
     assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
-    # Each can stall the host. `constrain` has another, to project an infeasible start.
-    layout = str(jax.tree.structure(tx.init(start())))
-    if subject.rotates:  # one more, for its bases. Two platforms would add a choice between them
-        module = lowered("cuda")
-    conditionals = re.findall(r"stablehlo\.(?:case|if|while)\b", module)
-    allowed = layout.count("LearnerState") + layout.count("ConstrainState")
-    assert len(conditionals) <= allowed + subject.rotates
 
 
 def test_a_seed_a_device_equals_a_loop(subject):

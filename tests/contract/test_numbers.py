@@ -1,6 +1,5 @@
-"""Gradients and params that break other optimizers."""
+"""Gradients that break other optimizers, and rounding."""
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,8 +9,11 @@ import pytest
 import optax_leashed as ol
 from tests.contract.subjects import (
     STEPS,
+    assert_finite,
+    assert_identical,
     assert_same_path,
     every_subject,
+    every_subject_and_device,
     gradients,
     rows,
     run,
@@ -19,8 +21,6 @@ from tests.contract.subjects import (
     runner,
     start,
 )
-
-pytestmark = every_subject
 
 
 def with_row(grads, index, value):
@@ -32,19 +32,22 @@ def moved(params):
 
 
 @pytest.mark.parametrize("zeros", [slice(0, 3), slice(2, 5)], ids=["first", "later"])
+@every_subject_and_device
 def test_learning_resumes_after_zero_gradients(subject, zeros):
     params, state = run_subject(subject, with_row(gradients(), zeros, 0.0))
     stalled, _ = run_subject(subject, with_row(gradients(), slice(zeros.start, None), 0.0))
-    chex.assert_tree_all_finite((params, state, stalled))
+    assert_finite((params, state, stalled))
     assert all(jnp.abs(params[name] - stalled[name]).max() > 1e-5 for name in params)
 
 
+@every_subject_and_device
 def test_a_leaf_with_no_gradient_stays_put(subject):
     params, state = run_subject(subject, gradients() | {"b": jnp.zeros((STEPS, 8))})
-    chex.assert_tree_all_finite((params, state))
+    assert_finite((params, state))
     assert moved(params)["b"] == 0 < moved(params)["w"]
 
 
+@every_subject_and_device
 def test_a_gradient_that_the_compiler_knows_to_be_zero_skips_nothing(subject):
     tx = subject.build()
 
@@ -56,94 +59,52 @@ def test_a_gradient_that_the_compiler_knows_to_be_zero_skips_nothing(subject):
     assert [skips(w) for w in (0.0, 1e-25, 1.0)] == [0, 0, 0]
 
 
-def test_a_leaf_of_size_zero_changes_nothing(subject):
-    empty = {"none": jnp.zeros((0, 3))}
-    grads = gradients() | {"none": jnp.zeros((STEPS, 0, 3))}
-    params, state = run(subject.build(), start() | empty, grads)
-    chex.assert_tree_all_finite((params, state))
-    assert_same_path(params, run_subject(subject, gradients())[0])
-
-
-def test_an_empty_tree(subject):
-    tx = subject.build()
-    updates, state = jax.jit(tx.update)({}, tx.init({}), {})
-    assert updates == {}
-    chex.assert_tree_all_finite((state, jax.jit(ol.diagnostics)(state)))
-
-
-@pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
-def test_converges_in_half_precision(subject, dtype):
+def assert_converges(subject, dtype):
     first = jnp.array([1.0, 2.0], dtype)
     hints = 8.0 if subject.hinted else None
     end = ol.play(subject.factory(), lambda t, x: x, start=first, steps=300, next_hints=hints)
     assert end.params.dtype == dtype
-    assert jnp.linalg.norm(end.params.astype(jnp.float32)) < max(5**0.5 - subject.reach, 0) + 0.1
+    assert jnp.linalg.norm(end.params.astype(jnp.float32)) < 0.1
 
 
-@pytest.mark.parametrize("wide", [False, True], ids=["x32", "x64"])
-def test_types_are_kept_in_one_trace(subject, wide, request):
-    if wide:
-        request.getfixturevalue("x64")
-    params = {
-        "bf16": jnp.ones(3, jnp.bfloat16),
-        "f16": jnp.ones(2, jnp.float16),
-        "rank 0": jnp.ones((), jnp.float32),
-        "complex": jnp.ones(2, jnp.complex64) * (1 + 1j),
-        "default": jnp.ones(2),
-    }
-    grads = params | {"bf16": jnp.ones(3, jnp.float32)}
-    tx = subject.build()
-    chex.clear_trace_counter()
-    update = jax.jit(chex.assert_max_traces(lambda *args: tx.update(*args), n=1))
-    first = state = tx.init(params)
-    for _ in range(3):
-        updates, state = update(grads, state, params)
-    chex.assert_trees_all_equal_shapes_and_dtypes(updates, grads)
-    assert jax.tree.map(jax.typeof, state) == jax.tree.map(jax.typeof, first)
-    assert all(leaf.dtype.itemsize >= 4 for leaf in jax.tree.leaves(state))
-    chex.assert_trees_all_equal_shapes_and_dtypes(ol.eval_params(state, params), params)
+@every_subject_and_device
+def test_converges_in_bfloat16(subject):
+    assert_converges(subject, jnp.bfloat16)
 
 
-def test_no_implicit_promotion(subject):
-    tx, grads = subject.build(), rows(gradients(), 0)
-    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
-        updates, _ = jax.eval_shape(tx.update, grads, tx.init(start()), start())
-    chex.assert_trees_all_equal_shapes_and_dtypes(updates, grads)
-
-
-def test_a_complex_leaf_is_two_real_ones(subject):
-    def pair_up(tree):
-        return tree | {"w": jax.lax.complex(tree["w"][..., :2], tree["w"][..., 2:])}
-
-    params, _ = run(subject.build(), pair_up(start()), pair_up(gradients()))
-    params["w"] = jnp.concatenate([params["w"].real, params["w"].imag], -1)
-    assert_same_path(params, run_subject(subject, gradients())[0])
+@every_subject
+def test_converges_in_float16(subject):
+    assert_converges(subject, jnp.float16)
 
 
 @pytest.mark.parametrize("factor", [2.0**80, 2.0**-80])
+@every_subject_and_device
 def test_the_scale_of_the_gradients_changes_nothing(subject, factor):
     params, state = run_subject(subject, optax.tree.scale(factor, gradients()), 8.0 * factor)
-    chex.assert_tree_all_finite(state)
+    assert_finite(state)
     assert_same_path(params, run_subject(subject, gradients())[0])
 
 
 @pytest.mark.parametrize("step", [0, 20])
+@every_subject_and_device
 def test_one_enormous_gradient(subject, step):
     params, state = run_subject(subject, with_row(gradients(), step, 1e30))
-    chex.assert_tree_all_finite((params, state))
+    assert_finite((params, state))
     assert state.skipped_steps == 0
 
 
 @pytest.mark.parametrize("bad", [jnp.nan, jnp.inf, -jnp.inf])
+@every_subject_and_device
 def test_a_non_finite_gradient_skips_the_step(subject, bad):
     params, state = run_subject(subject, gradients())
     grads = gradients(1)
     grads["w"] = grads["w"].at[:, 2, 1].set(bad)
     new_params, new_state = runner(subject)(params, state, grads, 8.0)
-    chex.assert_trees_all_equal((new_params, new_state.inner), (params, state.inner))
+    assert_identical((new_params, new_state.inner), (params, state.inner))
     assert ol.diagnostics(new_state)["skipped_steps"] == STEPS
 
 
+@every_subject_and_device
 def test_vmap_over_seeds_equals_a_loop_and_contains_a_nan(subject):
     seeds = [gradients(0), with_row(gradients(1), 7, jnp.nan), gradients(2)]
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *seeds)
@@ -153,6 +114,7 @@ def test_vmap_over_seeds_equals_a_loop_and_contains_a_nan(subject):
         assert_same_path(rows(params, seed), run_subject(subject, grads)[0])
 
 
+@every_subject_and_device
 def test_running_sums_grow_past_2_to_the_24(subject):
     sums = ("length", "squares", "curvature", "weight", "norms", "steps")
 

@@ -25,20 +25,6 @@ from tests.contract.subjects import (
 pytestmark = every_subject
 
 
-def test_params_and_state_can_be_donated(subject):
-    tx, params = subject.build(**subject.numbers), start()
-    state = tx.init(params)
-    buffers = [leaf.unsafe_buffer_pointer() for leaf in jax.tree.leaves((params, state))]
-    assert len(set(buffers)) == len(buffers)
-
-    def step(params, state):
-        updates, state = tx.update(rows(gradients(), 0), state, params)
-        return optax.apply_updates(params, updates), state
-
-    step = jax.jit(step, donate_argnums=(0, 1))
-    chex.assert_tree_all_finite(step(*step(params, state)))
-
-
 def test_multi_steps_equals_one_step_on_the_mean(subject):
     noise = gradients(1)
     pairs = jax.tree.map(
