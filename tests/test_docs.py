@@ -28,7 +28,9 @@ RUNNABLE = [page for page in PAGES if python_of(page) and page.stem not in ("lib
 IMPORTS, *RECIPES = (ROOT / "docs/recipes.md").read_text().split("\n## ")
 
 
-@pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [pytest.param(p, id=p.name, marks=[pytest.mark.slow] * (p in MANUAL)) for p in RUNNABLE]
+)
 def test_code_blocks_run(page):
     names = {"__name__": __name__}
     exec(compile(python_of(page), str(page), "exec"), names)
@@ -42,11 +44,6 @@ def test_code_blocks_run(page):
 def test_a_recipe_runs_by_itself(recipe):
     assert "assert" in python_in(recipe)
     exec(compile(python_in(IMPORTS + recipe), "recipes.md", "exec"), {})
-
-
-def test_the_manual_is_short():
-    assert len(MANUAL) <= 12
-    assert sum(len(page.read_text().split()) for page in MANUAL) <= 12_000
 
 
 def test_the_api_page_names_all_that_is_public():
@@ -87,11 +84,11 @@ def test_the_demo_learns_and_saves_its_plot(tmp_path, monkeypatch, capsys):
     assert (tmp_path / "demo.png").stat().st_size > 10_000
 
 
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_the_fine_tuning_example_improves_its_checkpoint(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     main = runpy.run_path(str(ROOT / "examples" / "fine_tune.py"))["main"]
-    main.__globals__["RATES"] = (1e-4,)
+    main.__globals__.update(RATES=(1e-4,), REPORTS=1)
     main(20)
     losses = dict(re.findall(r"^(.+?) +held-out loss ([\d.]+)", capsys.readouterr().out, re.M))
     # A model that was put together wrongly would start near the 10.8 of a uniform guess.

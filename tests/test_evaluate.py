@@ -67,6 +67,7 @@ CONSTRAINTS = {
 }
 
 
+@pytest.mark.slow
 @every_average
 @pytest.mark.parametrize("project", CONSTRAINTS.values(), ids=CONSTRAINTS)
 def test_the_average_of_projected_params_is_the_constrained_minimum(tx, project):
@@ -203,6 +204,7 @@ def test_an_infinite_param_is_left_alone(tx):
     np.testing.assert_allclose(found, [0, 0.25, 0.75], atol=0.01)
 
 
+@pytest.mark.slow
 @every_kind
 def test_stacked_seeds_need_no_vmap(tx):
     params, state, _ = jax.vmap(lambda target: train(tx, 50, target=target))(TARGET.reshape(5, 10))
@@ -211,6 +213,7 @@ def test_stacked_seeds_need_no_vmap(tx):
     )
 
 
+@pytest.mark.slow
 @every_kind
 def test_flattened_params_get_their_shapes_back(tx):
     def average(tx):
@@ -360,6 +363,7 @@ def test_the_params_land_even_if_the_last_step_is_skipped(build, dtype):
     chex.assert_trees_all_close(run.params, average, atol=float(jnp.finfo(dtype).eps))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16])
 @pytest.mark.parametrize("steps", [1, 20, 300])
 @pytest.mark.parametrize("name", ["leashed_cocob", "online_to_batch", "leashed_adam"])

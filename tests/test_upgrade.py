@@ -105,6 +105,7 @@ def load(name, target=None):
         return checkpointer.restore(FOLDER / name, restore_args=as_numpy)
 
 
+@jax.jit(static_argnums=0)  # fixtures of several releases share an optimizer
 def carry_on(tx, params, state):
     params, state = advance(tx, params, state, gradients(1))
     return ol.eval_params(state, params)
@@ -229,10 +230,17 @@ def test_a_tracked_leashed_cocob_keeps_its_certificate_and_its_loss_goes_on_fall
     assert np.all(regret <= bound) and np.all(bound < np.inf)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(RELEASED.keys() - PROVEN.keys() - FIXED_WEALTH.keys()))
 def test_a_tuner_goes_on_to_a_minimum_that_lies_ahead(name):
     tx, saved = RELEASED[name], load(name)
     params = jax.device_put(saved["params"])
+    errors = errors_on_the_way(tx, params, ol.upgrade(saved["state"], tx, params))
+    assert errors.argmax() < 5 and errors[-1] < 0.1 * errors[0]
+
+
+@jax.jit(static_argnums=0)
+def errors_on_the_way(tx, params, state):
     target = jax.tree.map(lambda leaf: leaf.astype(float) - 0.5, params)
 
     def step(carry, _):
@@ -240,8 +248,7 @@ def test_a_tuner_goes_on_to_a_minimum_that_lies_ahead(name):
         error = optax.tree.norm(optax.tree.sub(ol.eval_params(carry[1], carry[0]), target))
         return (optax.apply_updates(carry[0], updates), state), error
 
-    errors = jax.lax.scan(step, (params, ol.upgrade(saved["state"], tx, params)), length=1_000)[1]
-    assert errors.argmax() < 5 and errors[-1] < 0.1 * errors[0]
+    return jax.lax.scan(step, (params, state), length=1_000)[1]
 
 
 def test_upgraded_state_is_sharded_like_the_params():

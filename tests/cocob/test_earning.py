@@ -20,7 +20,7 @@ from tests.problems import (
     train,
 )
 
-pytestmark = pytest.mark.optimised
+pytestmark = pytest.mark.long
 
 TX = ol.leashed_cocob()
 

@@ -8,7 +8,7 @@ import pytest
 import optax_leashed as ol
 from tests.problems import WEIGHTS, curve_gradient, held_out, layers, linear_gradient, train
 
-pytestmark = pytest.mark.optimised
+pytestmark = pytest.mark.long
 
 TX = ol.leashed_cocob()
 

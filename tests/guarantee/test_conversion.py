@@ -10,6 +10,8 @@ import optax_leashed as ol
 from tests import oracle, oracle_cocob
 from tests.guarantee.test_stacks import ATTACKS, BALL, STEPS, play_stream
 
+pytestmark = pytest.mark.slow
+
 TARGET, START = jnp.array([3.0, -4.0, 0.5]), jnp.array([1.0, 0.2, -7.0])
 CONVERTED = {
     "leashed_cocob": ol.leashed_cocob(),

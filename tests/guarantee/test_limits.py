@@ -78,6 +78,7 @@ def play_eagerly(tx, grads):
     return state
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STACKS)
 def test_a_certificates_facts_are_true(name):
     spy = Spy()

@@ -86,6 +86,7 @@ def attack(tx, radii):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STACKS)
 def test_no_adversary_beats_the_bound(name, x64):
     radii = RADII[RADII <= 100] if name in HELD else RADII
@@ -130,6 +131,7 @@ def test_a_users_bound_goes_through_each_reduction_by_its_theorem(x64):
     assert found == pytest.approx(2 * (leashed + r * h * (8 * 200) ** 0.5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "tx",
     [

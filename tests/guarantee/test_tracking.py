@@ -72,6 +72,7 @@ def test_a_changed_hyperparameter_voids_the_bound():
     assert bound(1.0) < bound(50.0) == jnp.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["leashed", "restarts", "remove_hints", "unit_ball", "curvature"])
 def test_the_certificate_of_an_idle_run_is_0_and_makes_no_nan(name):
     def idle(grads):

@@ -53,6 +53,7 @@ def nnx_step(model, optimizer):
     optimizer.update(model, nnx.grad(lambda model: loss(model(IMAGES[:1200])))(model))
 
 
+@pytest.mark.slow
 @each
 def test_nnx_trains_and_resumes_bit_for_bit(tx, tmp_path):
     original, from_orbax, from_flax = nnx_pair(tx), nnx_pair(tx), nnx_pair(tx)

@@ -14,6 +14,8 @@ import optax_leashed as ol
 from tests.contract.subjects import SUBJECTS
 from tests.test_docs import ROOT, python_in
 
+pytestmark = pytest.mark.slow
+
 IMPORTS, *_SECTIONS = re.split(r"^## ", (ROOT / "docs/libraries.md").read_text(), flags=re.M)
 SECTIONS = {section.split()[0]: section for section in _SECTIONS}
 
@@ -73,7 +75,6 @@ def solve(tx, start, target, tolerance=1e-5):
     return optx.minimise(loss, solver, start, target, max_steps=5_000, throw=False).value
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in SUBJECTS if not SUBJECTS[name].hinted])
 def test_optimistix_takes_every_optimizer(name):
     target = jnp.array([0.6, -0.3])

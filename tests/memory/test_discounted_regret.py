@@ -87,7 +87,7 @@ def test_the_average_of_the_recent_rounds_is_within_its_certificate():
     assert regret == pytest.approx(200 * excess_loss) and regret <= bound < jnp.inf
 
 
-@pytest.mark.optimised
+@pytest.mark.long
 @pytest.mark.parametrize("build", [STACKS["tanh"], ol.leashed_cocob])
 def test_the_bound_does_not_grow_with_the_run(build):
     def spiky(t, w):
@@ -115,6 +115,7 @@ def test_a_bettor_whose_hint_has_faded_out_of_range_does_not_keep_its_winnings()
     assert iterates[2_000] > 100 and jnp.abs(iterates[2_001:]).max() < 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["tanh", "leashed_cocob"])
 def test_a_change_of_memory_voids_the_bound(name):
     def bound(memory):

@@ -87,6 +87,7 @@ def test_what_cannot_fade_is_refused(wrap, inner, message):
         wrap(inner, memory=10).init(jnp.zeros(2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [ol.leashed_cocob, ol.leashed_adam, ol.leashed_soap])
 def test_memory_changes_nothing_before_its_step_and_may_be_added_later(build):
     def run(**options):

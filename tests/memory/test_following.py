@@ -10,7 +10,7 @@ import pytest
 import optax_leashed as ol
 from tests.problems import WEIGHTS, layers, linear_gradient, noise, train
 
-pytestmark = pytest.mark.optimised
+pytestmark = pytest.mark.long
 
 NETWORKS = [ol.leashed_cocob, ol.leashed_adam, ol.leashed_soap]
 CONVERTED = partial(ol.online_to_batch, ol.leash(ol.tanh_betting(), lean=True))

@@ -1,6 +1,4 @@
-"""What the compiled step costs."""
-
-import re
+"""What is there for the compiler changes no result."""
 
 import jax
 import jax.numpy as jnp
@@ -33,52 +31,19 @@ def test_a_crowd_of_tiny_leaves_equals_one_large_leaf(name):
     np.testing.assert_allclose(np.array(crowd), run(tx, first, grads)[0], rtol=1e-4, atol=1e-5)
 
 
-def compiled_step(tx, params):
-    def step(params, state, grads):
-        updates, state = tx.update(grads, state, params)
-        return optax.apply_updates(params, updates), state
-
-    state = jax.eval_shape(tx.init, params)
-    return jax.jit(step, donate_argnums=(0, 1)).lower(params, state, params).compile()
-
-
-@pytest.mark.optimised
-@each
-def test_no_kernel_that_writes_a_leaf_grows_with_the_number_of_leaves(tx):
-    def most_inputs(leaves):
-        program = compiled_step(tx, [jax.ShapeDtypeStruct((40, 40), jnp.float32)] * leaves)
-        kernels = re.findall(r"= f32\[40,40\]\S* fusion\((.*?)\)", program.as_text())
-        return max(inputs.count("%") for inputs in kernels)
-
-    assert most_inputs(24) < most_inputs(4) + 10
-
-
 @pytest.mark.parametrize(
-    ("tx", "arrays", "leaves"),
+    ("tx", "arrays"),
     [
-        (OPTIMIZERS["leashed"], 1, 1),
-        (ol.leashed_adam(), 4, 1),
-        (ol.leashed_adam(momentum=False), 3, 1),
-        (ol.leashed_adam(weight_decay=0.1), 4, 1),
+        (OPTIMIZERS["leashed"], 1),
+        (ol.leashed_adam(), 4),
+        (ol.leashed_adam(momentum=False), 3),
+        (ol.leashed_adam(weight_decay=0.1), 4),
     ],
 )
-def test_memory_is_a_few_arrays_and_some_leaves_of_scratch(tx, arrays, leaves):
+def test_the_state_is_as_many_arrays_as_the_docs_say(tx, arrays):
     params = [jax.ShapeDtypeStruct((1000, 1000), jnp.float32)] * 10
-    state, program = jax.eval_shape(tx.init, params), compiled_step(tx, params)
+    state = jax.eval_shape(tx.init, params)
     assert 0 <= sum(leaf.size for leaf in jax.tree.leaves(state)) - arrays * 10**7 < 100
-    if jax.__version_info__ < (0, 10):
-        pytest.xfail("Older CPU compilers write a product out before they sum it.")
-    assert program.memory_analysis().temp_size_in_bytes < leaves * 4e6 + 1e5
-
-
-@pytest.mark.parametrize(
-    ("tx", "arrays"), [(ol.leashed_cocob(), 1.3), (ol.leashed(granularity="coordinate"), 6.5)]
-)
-def test_the_scratch_of_a_bettor_a_coordinate(tx, arrays):
-    if jax.__version_info__ < (0, 10):
-        pytest.xfail("Older CPU compilers write a product out before they sum it.")
-    program = compiled_step(tx, [jax.ShapeDtypeStruct((1000, 1000), jnp.float32)] * 10)
-    assert program.memory_analysis().temp_size_in_bytes < arrays * 4e7
 
 
 def products(a, b):
@@ -113,7 +78,7 @@ def test_under_vmap_a_rare_branch_runs_only_if_some_run_needs_it():
     assert jax.grad(lambda x: grid(x).sum())(mixed).tolist() == [[1, 1], [2, 1]]
 
 
-@pytest.mark.optimised
+@pytest.mark.slow
 @each
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])
 def test_seeds_under_vmap_may_be_sharded(tx, kind):

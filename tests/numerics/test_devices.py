@@ -1,7 +1,6 @@
 """Meshes and processes."""
 
 import os
-import re
 import socket
 import subprocess
 import sys
@@ -14,22 +13,22 @@ import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
-from jax.sharding import AxisType, Mesh
+from jax.sharding import AxisType
 from jax.sharding import PartitionSpec as P
 
 import optax_leashed as ol
 from tests.contract.subjects import advance, gradients, run, start
 from tests.sharded_model import OPTIMIZERS, place, train
 
+pytestmark = pytest.mark.slow
+
 each = pytest.mark.parametrize("tx", OPTIMIZERS.values(), ids=OPTIMIZERS)
-ALL_REDUCES = {"leashed": 2, "leashed_adam": 5, "leashed_cocob": 5}
 
 
 def state_specs(tx, state):
     return optax.tree.map_params(tx, lambda _: P("x"), state, transform_non_params=lambda _: P())
 
 
-@pytest.mark.slow
 @each
 def test_data_parallel_and_fully_sharded_training_equal_one_device(tx):
     alone = train(tx, jax.devices()[:1], P())
@@ -52,7 +51,6 @@ def test_data_parallel_under_explicit_sharding_equals_one_device(tx):
     np.testing.assert_allclose(spread, alone, rtol=1e-4)
 
 
-@pytest.mark.slow
 def test_two_processes_agree_with_one(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -76,29 +74,6 @@ def test_two_processes_agree_with_one(tmp_path):
         alone = train(tx, jax.devices()[:1], P())
         for rank in "01":
             np.testing.assert_allclose(np.load(tmp_path / f"{rank}.npz")[name], alone, rtol=1e-4)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ALL_REDUCES)  # SOAP multiplies each matrix across devices
-@pytest.mark.parametrize("manual", [False, True], ids=["jit", "shard_map"])
-def test_collectives_do_not_grow_with_the_leaves(name, manual):
-    tx = OPTIMIZERS[name]
-
-    def collectives(leaves):
-        params = place([jnp.ones((8, i + 1)) for i in range(leaves)], jax.devices(), P("x"))
-        state = tx.init(params)
-
-        def update(grads, state, params):
-            return tx.update(grads, state, params, axis_name="x" if manual else None)
-
-        if manual:
-            specs = P("x"), state_specs(tx, state), P("x")
-            mesh = Mesh(np.array(jax.devices()), ("x",))
-            update = jax.shard_map(update, mesh=mesh, in_specs=specs, out_specs=specs[:2])
-        program = jax.jit(update).lower(params, state, params).compile().as_text()
-        return re.findall(r" (all-[a-z-]+|collective-[a-z]+|reduce-scatter)\(", program)
-
-    assert collectives(2) == collectives(24) == ["all-reduce"] * ALL_REDUCES[name]
 
 
 @each

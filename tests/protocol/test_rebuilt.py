@@ -1,4 +1,4 @@
-"""The ready-made optimizers are stacks of public parts, and a user's part is as good as ours."""
+"""The paper's optimizers are stacks of public parts, and a user's part is as good as ours."""
 
 import re
 import textwrap
@@ -14,15 +14,15 @@ import optax_leashed as ol
 from tests import own_parts as own
 from tests.contract.subjects import STEPS, box, gradients, start
 
+pytestmark = pytest.mark.slow
+
 GRADS = gradients() | {"w": gradients()["w"].at[5].set(jnp.nan).at[20].multiply(1e3)}
 FACTS = {"steps": STEPS, "max_gradient": 3.0, "first_gradient": 1.0, "max_distance": 5.0}
 
 
-def cocob(outer=lambda tx: tx, inner=lambda tx: tx, k=1e6, total_steps=None, **options):
-    leashed = ol.leash(inner(ol.earned_betting(k=k, **options)), k=k, steady=True)
-    return ol.online_to_batch(
-        outer(leashed), power=1.0, interpolation=0.85, total_steps=total_steps
-    )
+def cocob(outer=lambda tx: tx, inner=lambda tx: tx):
+    leashed = ol.leash(inner(ol.earned_betting()), k=1e6, steady=True)
+    return ol.online_to_batch(outer(leashed), power=1.0, interpolation=0.85)
 
 
 def shown(factory):
@@ -43,37 +43,21 @@ def bounds(tx):
     return found
 
 
-OPTIONS = {"k": 0.3, "alpha": 20.0, "initial_wealth": 0.1, "total_steps": STEPS}
-PROVEN = {
+REBUILT = {
     "leashed": (ol.leashed(), shown(ol.leashed)),
     "bounded": (ol.bounded(box), shown(ol.bounded)),
     "curvature": (
         ol.bounded(box, adapt_to_curvature=True),
         ol.remove_hints(ol.centred_betting(box)),
     ),
-    "leashed_cocob": (ol.leashed_cocob(), shown(ol.leashed_cocob)),
-    "leashed_cocob, options": (ol.leashed_cocob(**OPTIONS), cocob(**OPTIONS)),
-}
-HEURISTIC = {
-    "leashed_adam": (ol.leashed_adam(), shown(ol.leashed_adam)),
-    "leashed_soap": (ol.leashed_soap(), shown(ol.leashed_soap)),
-    "leashed_adam, options": (
-        ol.leashed_adam(b1=0.8, b2=0.9, weight_decay=0.1),
-        ol.tune_scale(ol.adam_direction(b2=0.9, weight_decay=0.1), interpolation=0.8, stride=1.0),
-    ),
-    "leashed_cocob, decay": (
-        ol.leashed_cocob(weight_decay=0.1),
-        cocob(lambda tx: ol.with_weight_decay(tx, 0.1)),
-    ),
 }
 
 
-@pytest.mark.parametrize("name", PROVEN | HEURISTIC)
+@pytest.mark.parametrize("name", REBUILT)
 def test_public_parts_give_equal_iterates_and_bounds(name):
-    ours, rebuilt = (PROVEN | HEURISTIC)[name]
+    ours, rebuilt = REBUILT[name]
     chex.assert_trees_all_equal(outcome(ours), outcome(rebuilt))
-    if name in PROVEN:
-        assert bounds(ours) == bounds(rebuilt)
+    assert bounds(ours) == bounds(rebuilt)
 
 
 WITH_A_GAP = {

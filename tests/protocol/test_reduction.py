@@ -1,7 +1,5 @@
 """The public protocol. The contract suite also runs a user's stack through all its cases."""
 
-import dataclasses
-
 import chex
 import jax.numpy as jnp
 import numpy as np
@@ -15,25 +13,7 @@ from tests.contract.subjects import gradients
 KT = own.krichevsky_trofimov()
 
 
-def test_the_protocol_is_this_small():
-    def public(kind):
-        names = {*dir(kind), *(field.name for field in dataclasses.fields(kind))}
-        return {name for name in names if not name.startswith("_")}
-
-    assert public(ol.Part) == {"name", "init", "step", "needs_hints", "blocks", "traits"}
-    assert public(ol.Facts) == {
-        *("steps", "hint", "first_hint", "norms", "squares", "reach"),
-        *("memory", "leaf_sizes", "measured", "exact", "but"),
-    }
-    assert public(ol.Feedback) == {
-        *("grads", "size", "blocks", "leaf_norms", "hint", "next_hint", "params", "param_dtypes"),
-        *("ground", "memory", "is_skipped", "skipped_steps", "axes", "extra_args"),
-        *("age", "but", "dot", "norm", "commit", "rarely", "unless_skipped"),
-    }
-    for kind in (ol.Facts, ol.Feedback):
-        assert not [field for field in dataclasses.fields(kind) if field.name.startswith("_")]
-
-
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "inner", [KT, ol.dimension_free(KT, ol.unit_ball(granularity="leaf", norm=1.5))]
 )

@@ -19,7 +19,7 @@ from tests.problems import (
     train,
 )
 
-pytestmark = pytest.mark.optimised
+pytestmark = pytest.mark.long
 
 TUNERS = {"leashed_adam": ol.leashed_adam(), "tune_scale": ol.tune_scale(optax.adam(1.0))}
 each = pytest.mark.parametrize("tx", TUNERS.values(), ids=TUNERS)

@@ -13,7 +13,7 @@ from sklearn.datasets import load_digits
 
 import optax_leashed as ol
 
-pytestmark = pytest.mark.optimised
+pytestmark = pytest.mark.long
 
 SEEDS = jax.random.split(jax.random.key(0), 4)
 
@@ -62,6 +62,7 @@ def play_gan(tx, key):
     return jax.lax.scan(step, players, normal(fold_in(key, 9), (4_000, 3, 64, 1)))[0][0]
 
 
+@pytest.mark.optimised  # the game is chaotic, so its end depends on the rounding
 def test_a_gan_finds_its_data():
     """Adam at 3e-3 ends up to about 0.3 away too."""
     ended = jax.vmap(lambda key: play_gan(ol.leashed_adam(), key))(SEEDS)

@@ -13,6 +13,8 @@ import optax_leashed as ol
 from tests.test_upgrade import load
 from tests.tuner.test_regimes import SEEDS, curve_loss, layers
 
+pytestmark = pytest.mark.slow
+
 TRAINING = {
     "0.1-network-leashed_adam": ol.leashed_adam(),
     "0.1-network-tune_scale": ol.tune_scale(optax.adam(1.0)),

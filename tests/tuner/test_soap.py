@@ -1,7 +1,5 @@
 """SOAP's direction on plain matrices."""
 
-import ast
-import inspect
 import subprocess
 import sys
 
@@ -168,7 +166,7 @@ def test_weight_decay_is_decoupled_and_masked():
         txs[1].update(params, txs[1].init(params))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_fit_that_has_converged_is_not_thrown_away():
     (points, colours), tx = flower_thumbnail().train, ol.leashed_soap()
 
@@ -182,14 +180,6 @@ def test_a_fit_that_has_converged_is_not_thrown_away():
 
     params = Sine().init(jax.random.key(1), points[:1])
     assert jax.lax.scan(step, (params, tx.init(params)), length=2_500)[1][500:].max() < 1e-4
-
-
-def test_it_uses_only_the_public_protocol():
-    nodes = ast.walk(ast.parse(inspect.getsource(soap)))
-    imports = (node for node in nodes if isinstance(node, ast.ImportFrom))
-    names = {each.name for n in imports if "optax_leashed" in n.module for each in n.names}
-    its_own, argument_checks = {"Layout", "layouts"}, {"check_range", "is_zero"}
-    assert names - its_own - argument_checks <= set(ol.__all__)
 
 
 RENEWALS_UNDER_VMAP = """

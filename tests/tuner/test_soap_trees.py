@@ -110,6 +110,7 @@ def test_split_heads_move_as_one_matrix():
     assert_same_moves(ol.play(ol.leashed_soap(), grads).params.reshape(8, 8), whole)
 
 
+@pytest.mark.slow
 def test_under_shard_map_each_shard_is_a_matrix_of_its_own():
     mesh, tx = jax.make_mesh((2,), ("x",), (jax.sharding.AxisType.Auto,)), ol.leashed_soap()
     grads = gradients(12, 4)
@@ -150,7 +151,7 @@ class Everything(nn.Module):
         return nn.Dense(1, kernel_init=nn.initializers.zeros)(layers()(x, None)[0])[..., 0]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_model_with_every_kind_of_leaf_learns_faster_than_by_adam():
     batches = jax.random.randint(jax.random.key(0), (401, 16, 3, 3), 0, 20)
     model = Everything()
