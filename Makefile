@@ -1,10 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
+# The GPU's targets install nothing. They take PYTHON if it has JAX, and otherwise the one in .venv.
+GPU_PYTHON = $(or $(shell $(PYTHON) -c "import jax" 2>/dev/null && echo $(PYTHON)),$(wildcard $(BIN)/python),\
+	$(error $(PYTHON) has no jax. Set PYTHON to one that has jax, optax, flax, numpy and pytest))
 # The install compiles nothing, so let Python keep what it compiles on import.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo fine-tune test test-slow test-optimised notebooks docs test-install test-oldest bench bench-try bench-pretrained bench-large bench-convex bench-speed bench-streams bench-control bench-forever bench-regret bench-reliability
+.PHONY: demo fine-tune test test-slow test-optimised test-gpu notebooks docs test-install test-oldest bench bench-try bench-pretrained bench-large bench-convex bench-speed bench-streams bench-control bench-forever bench-regret bench-reliability bench-gpu
 
 # One stamp for each extra in pyproject.toml, so that the demo installs only what it needs.
 .venv/%.installed: pyproject.toml
@@ -19,17 +22,23 @@ demo: .venv/demo.installed
 fine-tune: .venv/fine-tune.installed
 	$(BIN)/python examples/fine_tune.py
 
-test: .venv/dev.installed
+test: .venv/test.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(PYTEST) --quick-compile -m "not slow and not optimised"
+	$(PYTEST) --opt-level 0 -m "not (slow or long or optimised or gpu)"
 
 test-slow: .venv/dev.installed
-	$(PYTEST) --quick-compile -m slow
+	$(PYTEST) --opt-level 0 -m slow
+	$(PYTEST) --opt-level 1 -m "long and not optimised"
 
 test-optimised: .venv/dev.installed
 	$(PYTEST) -m optimised
+
+# Only the files named can be imported with so few packages. JAX would take most of the GPU's memory.
+test-gpu:
+	XLA_PYTHON_CLIENT_PREALLOCATE=false $(GPU_PYTHON) -m pytest -m gpu $(ARGS) tests/test_oracle.py \
+		tests/contract/test_numbers.py tests/contract/test_hardware.py
 
 notebooks: .venv/dev.installed
 	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute $(if $(SAVE),--inplace) notebooks/*.ipynb
@@ -61,6 +70,9 @@ bench-convex: .venv/bench.installed
 
 bench-speed: .venv/bench.installed
 	$(BIN)/python -m benchmarks.speed $(ARGS)
+
+bench-gpu:
+	$(GPU_PYTHON) -m benchmarks.gpu $(ARGS)
 
 bench-streams: .venv/bench.installed
 	$(BIN)/python -m benchmarks.streams

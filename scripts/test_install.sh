@@ -1,11 +1,13 @@
 #!/usr/bin/env bash
 # Installs the package outside the checkout, from a wheel and from git, beside the oldest and the
-# newest jax and optax allowed, and runs the README's code.
+# newest jax and optax allowed, and runs the README's code. Then it runs the GPU's targets with
+# only the packages that they may need.
 set -euo pipefail
 repo=$(cd "$(dirname "$0")/.." && pwd)
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 cd "$work"
+quick=--xla_backend_optimization_level=0
 
 awk '/^```/ {inside = /python/; next} inside' "$repo/README.md" > example.py
 test -s example.py
@@ -22,7 +24,14 @@ for pins in oldest newest; do
         # The first time, with nothing but its dependencies.
         $pins/bin/python -c "import jax, optax_leashed; print('jax', jax.__version__)"
         "${install[@]}" flax
-        $pins/bin/python example.py
+        XLA_FLAGS=$quick $pins/bin/python example.py
         $pins/bin/pip uninstall --quiet --yes optax-leashed
     done
 done
+
+newest/bin/pip install --quiet --no-compile pytest
+gpu=(make --directory "$repo" PYTHON="$work/newest/bin/python")
+"${gpu[@]}" test-gpu
+XLA_FLAGS=$quick "${gpu[@]}" bench-gpu ARGS=--toy | tee tables.txt
+test "$(grep -c '^| leashed_.* | defaults |' tables.txt)" = 5  # three in part 2, and two in part 3
+! grep -i 'not run\|unfinished' tables.txt

@@ -8,8 +8,8 @@ pins=($(bash scripts/oldest.sh))
     absl-py chex flax hypothesis matplotlib orbax-checkpoint pytest pytest-xdist scikit-learn
 # The files left out test the benchmarks, Optax's own tests and other libraries, at their current
 # versions.
-.venv-oldest/bin/pytest -q --numprocesses auto --dist worksteal --quick-compile \
-    --ignore tests/test_benchmarks.py --ignore tests/quality \
+.venv-oldest/bin/pytest -q --numprocesses auto --dist worksteal --opt-level 0 \
+    --ignore tests/benchmarks --ignore tests/quality \
     --ignore tests/integration/test_optax_contract.py \
     --deselect tests/test_docs.py::test_the_fine_tuning_example_improves_its_checkpoint \
     --ignore tests/integration/test_libraries.py "$@"
