@@ -21,7 +21,7 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    """The tests spend their time compiling, and between tiny kernels. XLA's graph passes all run."""
+    """The tests' time goes on compiling, and between tiny kernels. XLA's graph passes all run."""
     if not (level := config.getoption("--opt-level")):
         return
     flags = [
