@@ -14,7 +14,8 @@ def ratio(top: ArrayLike, bottom: jax.Array, default: float = 0.0) -> jax.Array:
 
 def shrinkage(old: jax.Array, new: jax.Array) -> jax.Array:
     """`old / new`, for a maximum that rises. If it has not, exactly 1: a GPU's a / a may not be."""
-    return jnp.where(old == new, 1, ratio(old, new, 1.0))
+    whole = (old == new).astype(old.dtype)
+    return whole + ratio(jnp.where(old == new, old - new, old), new)  # with the quotient's slope
 
 
 def root(square: jax.Array) -> jax.Array:
