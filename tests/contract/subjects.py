@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 from collections.abc import Callable
 from functools import partial
 
@@ -60,6 +61,20 @@ READY_MADE = {
 }
 
 
+def takes_options_of(factory):
+    """`inject_hyperparams` reads a signature, so `**options` there must be spelled out."""
+
+    def decorate(stack):
+        *mine, _ = inspect.signature(stack).parameters.values()
+        theirs = inspect.signature(factory).parameters.values()
+        options = [each for each in theirs if each.name in LEASHED.keys() - {p.name for p in mine}]
+        stack.__signature__ = inspect.Signature([*mine, *options])
+        return stack
+
+    return decorate
+
+
+@takes_options_of(ol.leashed)
 def averaged_leaves(power=0.0, norm=1.5, **options):
     inner = own.cautious(ol.leashed(granularity="leaf", norm=norm, **options))
     return ol.with_averaging(inner, power=power)
@@ -70,14 +85,16 @@ def fading_tanh(memory=20.0, initial_wealth=1.0, alpha=2.0, k=100.0, p=0.5):
     return ol.track_regret(ol.with_fading(ol.leash(bettors, k=k, p=p, lean=True), memory=memory))
 
 
+@takes_options_of(ol.bounded)
 def converted_curvature(power=1.0, interpolation=1.0, total_steps=None, **options):
     inner = ol.bounded(box, adapt_to_curvature=True, **options)
     conversion = {"power": power, "interpolation": interpolation, "total_steps": total_steps}
     return ol.track_regret(ol.online_to_batch(inner, **conversion))
 
 
-def wrapped_coins(initial_wealth=1.0, **options):
-    coins = ol.coin_betting(initial_wealth=initial_wealth, **options)
+@takes_options_of(ol.coin_betting)
+def wrapped_coins(**options):
+    coins = ol.coin_betting(**options)
     return ol.learner(coins, lambda state: state.inner.point(), needs_hints=True)
 
 
@@ -88,9 +105,9 @@ STACKS = {
     "converted-curvature": Subject(converted_curvature, CONVERSION | BETTOR),
     "wrapped-coins": Subject(wrapped_coins, BETTOR | {"restart_factor": 2.5}, hinted=True),
     "tuned-sgd": Subject(
-        partial(ol.tune_scale, optax.sgd(1.0, 0.9), memory=40.0),
-        TUNER | {"interpolation": 0.5, "memory": 9.0},
+        partial(ol.tune_scale, optax.sgd(1.0, 0.9)), TUNER | {"interpolation": 0.5}
     ),
+    "fading-adam": Subject(partial(ol.leashed_adam, memory=40.0), {"memory": 9.0}),
 }
 SUBJECTS = READY_MADE | STACKS
 QUICK = ("leashed", "leashed_adam")
