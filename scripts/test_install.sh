@@ -31,7 +31,8 @@ done
 
 newest/bin/pip install --quiet --no-compile pytest
 gpu=(make --directory "$repo" PYTHON="$work/newest/bin/python")
-"${gpu[@]}" test-gpu
+"${gpu[@]}" test-gpu &
 XLA_FLAGS=$quick "${gpu[@]}" bench-gpu ARGS=--toy | tee tables.txt
+wait $!
 test "$(grep -c '^| leashed_.* | defaults |' tables.txt)" = 5  # three in part 2, and two in part 3
 ! grep -i 'not run\|unfinished' tables.txt

@@ -84,7 +84,7 @@ def test_the_demo_learns_and_saves_its_plot(tmp_path, monkeypatch, capsys):
     assert (tmp_path / "demo.png").stat().st_size > 10_000
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_fine_tuning_example_improves_its_checkpoint(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     main = runpy.run_path(str(ROOT / "examples" / "fine_tune.py"))["main"]
