@@ -2,8 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
 # The GPU's targets install nothing. They take PYTHON if it has JAX, and otherwise the one in .venv.
-GPU_PYTHON = $(or $(shell $(PYTHON) -c "import jax" 2>/dev/null && echo $(PYTHON)),$(wildcard $(BIN)/python),\
-	$(error $(PYTHON) has no jax. Set PYTHON to one that has jax, optax, flax, numpy and pytest))
+GPU_PYTHON = $(or $(shell $(PYTHON) -c "import jax" 2>/dev/null && echo $(PYTHON)),$(wildcard $(BIN)/python),$(NO_JAX))
+# A command, since $(error) would stop a dry run too.
+NO_JAX = sh -c 'echo "$(PYTHON) has no jax. Set PYTHON to one that has jax, optax, flax, numpy and pytest." >&2; exit 1'
 # The install compiles nothing, so let Python keep what it compiles on import.
 unexport PYTHONDONTWRITEBYTECODE
 
