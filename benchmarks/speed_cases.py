@@ -48,8 +48,8 @@ def gpt2_shapes(width: int, layers: int, tokens: int, places: int) -> list[tuple
     return [(tokens, width), (places, width), *block * layers, *norm]
 
 
-def _mlp_step() -> Problem:
-    model, batches = MLP((1024, 1024, 1024)), _random([(128, 784)] * 2, 1)
+def _mlp_step(widths: tuple[int, ...], batch: int, inputs: int) -> Problem:
+    model, batches = MLP(widths), _random([(batch, inputs)] * 2, 1)
     gradient = jax.grad(lambda params, x: jnp.mean((model.apply(params, x) - x[:, :10]) ** 2))
     return Problem(model.init(jax.random.key(0), batches[0]), batches, gradient)
 
@@ -68,21 +68,25 @@ TREE = "GPT-2's tree: 12 layers, 148 leaves, 1e7 params"
 SEEDS = "1,024 seeds of 2,410 params"
 WHOLE = "Whole step of the larger transformer"
 SMALL = "Whole step of an MLP, 2.9e6 params, batch 128"
+TINY = "Whole step of an MLP, 13,000 params, batch 32"
+MANY = "96 leaves of 1e4"
+CROWD = "1,000 leaves of 1,024"
 HUGE = "100 leaves of 1e6"
 MATRICES = {n: f"The larger transformer, batch {n}, with matrix optimizers" for n in (1, 12, 48)}
+_SLOW = ("COCOB", "leashed, leaf", "leashed, coordinate")
 
 CASES = {
     LARGE: update_only([(1000, 1000)] * 10),
     TREE: update_only(gpt2_shapes(256, 12, 2048, 256)),
     SEEDS: update_only(SMALL_NETWORK, seeds=1024),
     WHOLE: Case(_transformer_step, rounds=75),  # the optimizers differ by a few percent
-    SMALL: Case(_mlp_step),
-    "100 leaves of 1e4": update_only([(100, 100)] * 100),
-    HUGE: update_only(
-        [(1000, 1000)] * 100, at_once=1, without=("COCOB", "leashed, leaf", "leashed, coordinate")
-    ),
+    SMALL: Case(functools.partial(_mlp_step, (1024, 1024, 1024), 128, 784)),
+    MANY: update_only([(100, 100)] * 96),
+    HUGE: update_only([(1000, 1000)] * 100, at_once=1, without=_SLOW),
     **{
         name: Case(functools.partial(_transformer_step, batch), rounds=9, has_matrices=True)
         for batch, name in MATRICES.items()
     },
+    TINY: Case(functools.partial(_mlp_step, (64, 64, 64), 32, 64), rounds=500),
+    CROWD: update_only([(32, 32)] * 1000, without=(*_SLOW, "leashed", "leashed_cocob"), rounds=9),
 }

@@ -1,7 +1,7 @@
 """The tables of `benchmarks.speed`."""
 
 from benchmarks.report import publish, software, table
-from benchmarks.speed_cases import HUGE, LARGE, MATRICES, SEEDS, SMALL, TREE, WHOLE
+from benchmarks.speed_cases import HUGE, LARGE, MATRICES, SEEDS, SMALL, TINY, TREE, WHOLE
 
 # By optimizer, and then by the name of the figure.
 Facts = dict[str, dict[str, float]]
@@ -14,7 +14,7 @@ def with_interval(row: dict[str, float]) -> str:
 def case_table(facts: Facts) -> str:
     header = ["optimizer", "step, ms", "x Adam", "compile, s", "state, MB", "temporary, MB"]
     rows = (
-        [name, f"{1e3 * row['step']:.1f}", with_interval(row), f"{row['compile']:.1f}"]
+        [name, f"{1e3 * row['step']:.3g}", with_interval(row), f"{row['compile']:.1f}"]
         + [f"{row[kind] * row['param_bytes'] / 1e6:.2f}" for kind in ("state", "temporary")]
         for name, row in facts.items()
     )
@@ -25,7 +25,8 @@ def summary(saved: dict[str, Facts]) -> str:
     names = ["leashed_cocob", "leashed_adam", "leashed", "Prodigy", "COCOB"]
     titles = {
         WHOLE: "a whole training step of a transformer",
-        SMALL: "a whole training step of a small MLP",
+        SMALL: "a whole training step of an MLP of 2.9 million params",
+        TINY: "a whole training step of an MLP of 13,000",
         TREE: "the update alone, on GPT-2's tree of 1e7 params",
         SEEDS: "the update alone, for 1,024 seeds under `vmap`",
     }
