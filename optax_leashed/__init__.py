@@ -10,6 +10,9 @@ from optax_leashed._learners.coin_betting import coin_betting
 from optax_leashed._learners.earned_betting import earned_betting
 from optax_leashed._learners.tanh_betting import tanh_betting
 from optax_leashed._learners.unit_ball import unit_ball
+from optax_leashed._networks.adam import adam_direction
+from optax_leashed._networks.soap import scale_by_soap
+from optax_leashed._networks.tune_scale import tune_scale
 from optax_leashed._optimizers import bounded, leashed, leashed_adam, leashed_cocob, leashed_soap
 from optax_leashed._play import play
 from optax_leashed._protocol import Facts, Feedback, Part, as_part, learner, reduction
@@ -22,9 +25,6 @@ from optax_leashed._reductions.fading import with_fading
 from optax_leashed._reductions.hints import remove_hints
 from optax_leashed._reductions.leash import leash
 from optax_leashed._reductions.online_to_batch import online_to_batch
-from optax_leashed._tuner.adam import adam_direction
-from optax_leashed._tuner.soap import scale_by_soap
-from optax_leashed._tuner.tune_scale import tune_scale
 
 __all__ = [
     "Facts",

@@ -6,7 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from optax_leashed._numerics.trees import Tree, is_inexact, narrow, same_layout, widen
+from optax_leashed._networks.tune_scale import TunedState
+from optax_leashed._numerics.devices import on_device, sharded_like
+from optax_leashed._numerics.trees import Tree, is_inexact, is_number, narrow, same_layout, widen
+from optax_leashed._protocol import LearnerState
 from optax_leashed._protocol.states import learner_states, leaves_at, offers, unwrapped
 
 
@@ -30,11 +33,26 @@ def eval_params(state: Any, params: Tree) -> Tree:
         >>> print(run.params, ol.eval_params(run.state, run.params))
         3.0 1.0
     """
-    leaves = dict(jax.tree.leaves_with_path(unwrapped(params)))
-    averages = {}
+    states, (leaves, treedef) = learner_states(state), jax.tree.flatten(params)
+    numbers = treedef.unflatten(leaf if is_number(leaf) else None for leaf in leaves)
+    # Eager code is slow on many leaves. But other states may warn, or need values.
+    is_pure = all(isinstance(each.inner, TunedState) for each in states)
+    averages = (_jitted_averages if is_pure else _averages)(states, numbers)
+    if jax.tree.leaves(averages) and (held := _numpyro_params(state, params)) is not None:
+        averages = _if_unconstrained(averages, held, params)
+    each = iter(averages)
+    found = (next(each) if is_number(leaf) else None for leaf in leaves)
+    return treedef.unflatten(
+        old if new is None else new for old, new in zip(leaves, found, strict=True)
+    )
+
+
+def _averages(states: list[Any], params: Tree) -> list[jax.Array | None]:
+    """One for each leaf of `params`, or `None` if it has none."""
+    leaves, averages = dict(jax.tree.leaves_with_path(unwrapped(params))), {}
     floats = (jnp.result_type(leaf) for leaf in leaves.values() if is_inexact(leaf))
     epsilon = max((float(jnp.finfo(dtype).eps) for dtype in floats), default=0.0)
-    for found in jax.tree.leaves(learner_states(state), is_leaf=_keeps_an_average):
+    for found in jax.tree.leaves(on_device(unwrapped(states)), is_leaf=_keeps_an_average):
         if not _keeps_an_average(found) or (average := found.average_params()) is None:
             continue
         if _is_flattened(average, params):
@@ -53,11 +71,11 @@ def eval_params(state: Any, params: Tree) -> Tree:
                 raise ValueError(
                     "Found several averages of one param. Pass one piece of the state."
                 )
-            param = leaves[path]
-            averages[path] = narrow(leaf, param) if is_inexact(param) else param
-    if averages and (held := _numpyro_params(state, params)) is not None:
-        averages = _if_unconstrained(averages, held, params)
-    return jax.tree.unflatten(jax.tree.structure(params), (leaves | averages).values())
+            averages[path] = narrow(leaf, leaves[path]) if is_inexact(leaves[path]) else None
+    return [averages.get(path) for path in leaves]
+
+
+_jitted_averages = jax.jit(_averages)
 
 
 def _keeps_an_average(node: Any) -> bool:
@@ -82,7 +100,7 @@ def _mean(state: Any, params: Tree, epsilon: float) -> Tree:
 
     known = state.is_average_of(params, epsilon) if offers(state, "is_average_of") else True
     known = jax.tree.map(jnp.asarray, jax.tree.broadcast(known, params))
-    return jax.tree.map(choose, known, state.average_params(), params)
+    return jax.tree.map(choose, known, sharded_like(state.average_params(), params), params)
 
 
 def _numpyro_params(state: Any, params: Tree) -> Tree | None:
@@ -94,11 +112,11 @@ def _numpyro_params(state: Any, params: Tree) -> Tree | None:
                 return same_layout(held, params)
         return False
 
-    nodes = filter(is_numpyros, jax.tree.leaves(state, is_leaf=is_numpyros))
-    return next((node[1][0] for node in nodes), None)
+    nodes = jax.tree.leaves(state, lambda node: isinstance(node, LearnerState) or is_numpyros(node))
+    return next((node[1][0] for node in nodes if is_numpyros(node)), None)
 
 
-def _if_unconstrained(averages: dict[Any, Any], held: Tree, params: Tree) -> dict[Any, Any]:
+def _if_unconstrained(averages: Tree, held: Tree, params: Tree) -> Tree:
     matches = jax.tree.map(lambda a, b: jnp.array_equal(a, b, equal_nan=True), held, params)
     same = jnp.all(jnp.array(jax.tree.leaves(matches)))
     if not isinstance(same, jax.core.Tracer) and not same:
@@ -108,4 +126,4 @@ def _if_unconstrained(averages: dict[Any, Any], held: Tree, params: Tree) -> dic
             "svi.optim.get_params(state.optim_state)))`."
         )
     # Nothing can be raised under `jit`, and a plausible number would be worse than none.
-    return {path: jnp.where(same, leaf, jnp.nan) for path, leaf in averages.items()}
+    return jax.tree.map(lambda leaf: jnp.where(same, leaf, jnp.nan), averages)

@@ -4,9 +4,18 @@ from typing import Any
 
 import jax
 
+from optax_leashed._networks.tune_scale import TunedState
 from optax_leashed._numerics.blocks import GLOBAL
+from optax_leashed._numerics.devices import on_device
 from optax_leashed._protocol import LearnerState
-from optax_leashed._protocol.states import OPTIMIZERS, find_all, learner_states, only, report
+from optax_leashed._protocol.states import (
+    OPTIMIZERS,
+    find_all,
+    learner_states,
+    only,
+    report,
+    unwrapped,
+)
 
 
 def _all_skips(state: LearnerState) -> jax.Array:
@@ -44,7 +53,15 @@ def diagnostics(state: Any) -> dict[str, jax.Array]:
         5.0 1 1
     """
     outer = only(learner_states(state), OPTIMIZERS)
+    return (_jitted_report if isinstance(outer.inner, TunedState) else _report)(outer)
+
+
+def _report(state: LearnerState) -> dict[str, jax.Array]:
+    outer = on_device(unwrapped(state))
     found = {"skipped_steps": _all_skips(outer)}
     if (point := outer.inner.point()) is not None:
         found["distance"] = GLOBAL.norm(point)
     return found | report(outer)
+
+
+_jitted_report = jax.jit(_report)

@@ -9,6 +9,9 @@ from jax.typing import ArrayLike
 from optax_leashed._learners import earned_betting as earned
 from optax_leashed._learners.coin_betting import coin_betting
 from optax_leashed._learners.unit_ball import unit_ball
+from optax_leashed._networks.adam import B2, adam_direction
+from optax_leashed._networks.soap import PERIOD, scale_by_soap
+from optax_leashed._networks.tune_scale import K, tune_scale
 from optax_leashed._numerics.arguments import check_optional, check_range, is_zero, without_a_rate
 from optax_leashed._numerics.blocks import Granularity, named_blocks
 from optax_leashed._reductions.centring import centred_betting
@@ -18,9 +21,6 @@ from optax_leashed._reductions.dimension_free import dimension_free
 from optax_leashed._reductions.hints import remove_hints
 from optax_leashed._reductions.leash import DEFAULT_K, leash
 from optax_leashed._reductions.online_to_batch import online_to_batch
-from optax_leashed._tuner.adam import B2, adam_direction
-from optax_leashed._tuner.soap import PERIOD, scale_by_soap
-from optax_leashed._tuner.tune_scale import INITIAL_WEALTH, K, tune_scale
 
 
 @without_a_rate
@@ -83,7 +83,7 @@ def leashed_adam(
     schedule: optax.ScalarOrSchedule = 1.0,
     b1: ArrayLike = 0.5,
     b2: ArrayLike = B2,
-    initial_wealth: ArrayLike = INITIAL_WEALTH,
+    initial_wealth: ArrayLike | None = None,
     k: ArrayLike = K,
     total_steps: ArrayLike | None = None,
     momentum: bool = True,
@@ -93,21 +93,24 @@ def leashed_adam(
 
         tune_scale(adam_direction(), interpolation=0.5, stride=1.0)
 
-    The params are pulled towards their average, as in Schedule-Free AdamW (Defazio et al., 2024).
-    The state is four arrays like the params: two for the direction, the average and the ground
-    covered. In half precision it is five.
+    Each leaf steps in a unit of its own, so the params need no rescaling. They are pulled towards
+    their average, as in Schedule-Free AdamW (Defazio et al., 2024). The state is four arrays like
+    the params: two for the direction, the average, and the displacement from the start. Params in
+    half precision add master weights.
 
     Args:
-        weight_decay: Decoupled, and multiplied by the step size, as in `optax.adamw`.
+        weight_decay: Decoupled, and multiplied by each leaf's step size, as in `optax.adamw`.
         mask: Which leaves decay: a tree of booleans, or a function of the params that gives one.
-        schedule: A factor on the step size, or a function of the step that gives one.
-        b1: The `interpolation` of `tune_scale`.
-        b2: As in `adam_direction`.
-        initial_wealth: As in `tune_scale`.
-        k: As in `tune_scale`.
-        total_steps: As in `tune_scale`.
-        momentum: As in `adam_direction`.
-        memory: As in `tune_scale`, for data or targets that change.
+        schedule: A factor on the step size, or a function of the step that gives one. It is no
+            learning rate, so let it peak at 1.
+        b1: In [0, 1). How far the params are pulled towards their average.
+        b2: In (0, 1). The slowest decay of the mean squared gradient.
+        initial_wealth: The first step size, and the least. By default it is fitted to each leaf.
+        k: How fast the leash opens. It can only hold the step size down.
+        total_steps: For when the state will be dropped. This call to `update`, counted from 1,
+            takes the params to `eval_params`. It is safe to run on.
+        momentum: If false, no momentum is kept, which saves an array. It costs most without noise.
+        memory: For data or targets that change: about how many steps are remembered.
 
     Examples:
         >>> run = ol.play(ol.leashed_adam(), lambda t, w: w - 3.0, start=1.0, steps=1000)
@@ -134,7 +137,7 @@ def leashed_soap(
     schedule: optax.ScalarOrSchedule = 1.0,
     total_steps: ArrayLike | None = None,
     memory: ArrayLike | None = None,
-    initial_wealth: ArrayLike = INITIAL_WEALTH,
+    initial_wealth: ArrayLike | None = None,
     weight_dimension_numbers: Any = "auto",
     max_side: int | None = None,
     period: ArrayLike = PERIOD,
@@ -150,7 +153,8 @@ def leashed_soap(
     Args:
         weight_decay: Decoupled, and multiplied by the step size, as in `optax.adamw`.
         mask: Which leaves decay: a tree of booleans, or a function of the params that gives one.
-        schedule: A factor on the step size, or a function of the step that gives one.
+        schedule: A factor on the step size, or a function of the step that gives one. It is no
+            learning rate, so let it peak at 1.
         total_steps: As in `tune_scale`.
         memory: As in `tune_scale`, for data or targets that change.
         initial_wealth: As in `tune_scale`.

@@ -66,14 +66,14 @@ def weighted_size(g, params):
 
 
 class SpikeGuard:
-    def __init__(self, memory=np.inf):
-        self.memory = memory
+    def __init__(self, memory=np.inf, order=2):
+        self.memory, self.order = memory, order
         self.cuts = self.largest = self.threshold = self.gradients = 0
         self.lull, self.seen = [], set()
 
     def cut(self, g):
         """The gradient let through, and the factor on the hints."""
-        norm, fall = np.linalg.norm(g), 1.0
+        norm, fall = np.linalg.norm(g, self.order), 1.0
         self.gradients += norm > 0
         may_cut = self.cuts + 1 <= 2 * (np.log2(1 + self.gradients) + self.gradients / self.memory)
         self.lull = self.lull + [norm] * int(norm > 0) if norm < self.largest / 10 else []

@@ -3,6 +3,7 @@
 import itertools
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 import optax
 import pytest
@@ -147,8 +148,27 @@ READY_MADE = {
 @pytest.mark.parametrize("name", READY_MADE)
 def test_there_is_no_learning_rate(name):
     for args, options in (((1e-3,), {}), ((), {"learning_rate": 1e-3}), ((), {"lr": 1e-3})):
-        with pytest.raises(TypeError, match=f"`{name}` has no learning rate.*`schedule=`"):
+        with pytest.raises(TypeError, match=f"`{name}` has no learning rate.*its schedule out"):
             READY_MADE[name](*args, **options)
+
+
+@pytest.mark.parametrize("name", ["leashed_adam", "leashed_soap", "leashed_cocob", "tune_scale"])
+def test_a_schedule_that_is_a_learning_rate_is_refused(name):
+    for rate in (optax.warmup_cosine_decay_schedule(0, 1e-3, 75, 1_500), 3e-4, lambda t: 0.01):
+        with pytest.raises(ValueError, match=r"`schedule` peaks at .* divide it by its peak"):
+            READY_MADE[name](schedule=rate)
+
+
+def test_a_schedule_that_is_a_factor_passes_however_it_is_given():
+    slow = optax.linear_schedule(1e-4, 1, 10**6)
+
+    def moved(tx):
+        return ol.play(tx, -jnp.ones(3)).params
+
+    assert moved(ol.leashed_adam(schedule=0.0)) == 0 < moved(ol.leashed_adam(schedule=slow))
+    assert jax.jit(lambda: moved(ol.leashed_adam(schedule=slow)))() > 0
+    assert jax.jit(lambda peak: moved(ol.leashed_adam(schedule=lambda t: peak)))(1.0) > 0
+    assert moved(optax.inject_hyperparams(ol.leashed_adam)(schedule=slow)) > 0
 
 
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16])

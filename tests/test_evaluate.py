@@ -188,8 +188,9 @@ def test_late_steps_still_count(tx):
         state = state._replace(
             inner=state.inner._replace(weights=state.inner.weights._replace(total=total))
         )
-    if hasattr(state.inner, "allowance"):
-        state = state._replace(inner=state.inner._replace(allowance=jnp.float32(1)))
+    for name in ("allowance", "max_gap"):
+        if optax.tree.get(state, name) is not None:
+            state = optax.tree.set(state, **{name: jnp.float32(1)})
     rate = dict(zip(AVERAGING.values(), [8, 8, 9, 2 / 0.15, 15], strict=True))[tx]
     moved = jax.lax.scan(step, state, length=100_000)[1][-1] - 3
     assert moved == pytest.approx(0.01 * (1 - 1.01**-rate), rel=0.03)
@@ -306,7 +307,7 @@ def test_a_freeze_long_past_does_not_excuse_a_jump():
         ol.leashed_adam(), 6_000, touch=lambda t, w: jnp.where(t < 2_000, w.at[:40].set(1), w)
     )
     gap = jnp.sum((params - ol.eval_params(state, params)) ** 2)
-    assert state.inner.allowance == pytest.approx(float(gap), rel=0.01)
+    assert state.inner.window.max_gap == pytest.approx(float(gap), rel=0.01)
 
 
 def test_a_jump_does_not_numb_the_bettor():
@@ -340,7 +341,7 @@ def test_updates_to_half_precision_params_end_on_their_floats():
     """A later stage would otherwise scale the digits that are being held back."""
     tx, params = ol.leashed_adam(initial_wealth=1e-3), jnp.ones(2, jnp.bfloat16)
     updates, state = jax.jit(tx.update)(jnp.ones(2), tx.init(params), params)
-    assert not updates.any() and jnp.all(state.inner.fine_params < 1)
+    assert not updates.any() and jnp.all(state.inner.mean.imag < 1)
 
 
 def test_each_group_of_a_partition_gets_its_own_average():
@@ -371,4 +372,5 @@ def test_weights_loaded_beside_a_state_that_has_run_come_back_as_they_are(name, 
     params, state, _ = train(AVERAGING[name], steps, start=jnp.ones(50, dtype))
     loaded = (2 * TARGET).astype(dtype)
     np.testing.assert_array_equal(jax.jit(ol.eval_params)(state, loaded), loaded)
-    np.testing.assert_array_equal(ol.eval_params(state, params), state.inner.average.astype(dtype))
+    average = state.inner.average_params().astype(dtype)
+    np.testing.assert_array_equal(ol.eval_params(state, params), average)

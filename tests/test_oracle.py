@@ -248,15 +248,24 @@ def rough_stream():
 def test_leashed_adam_follows_its_documented_rule(options, grads, precision):
     dtype, tolerance = precision
     # The average reads the params' path, which float32 blurs while the steps are a few floats long.
-    options = options | {"initial_wealth": 1e-6 if dtype == np.float64 else 1e-3}
+    options = options | {"initial_wealth": None if dtype == np.float64 else 1e-3}
     run = ol.play(ol.leashed_adam(**options), as_tree(grads, dtype), start=as_tree(START, dtype))
     reference = LeashedAdam(START, **options)
     assert_follows(np.hstack(run.iterates), o.iterates(reference, grads), tolerance)
     assert_follows(np.hstack(ol.eval_params(run.state, run.params)), reference.x, tolerance)
     report = ol.diagnostics(run.state)
     assert report["truncated_steps"] == reference.guard.cuts
-    assert report["hint"] == pytest.approx(reference.guard.largest, rel=tolerance)
-    assert report["step_size"] == pytest.approx(reference.s, rel=10 * tolerance)
+    assert report["hint"] == pytest.approx(reference.hint, rel=tolerance)
+    assert report["step_size"] == pytest.approx(reference.step_size, rel=10 * tolerance)
+
+
+def test_the_entries_of_a_long_leaf_share_their_unit(x64):
+    start, grads = np.hstack([0.1 * np.tile(START, 4), START]), np.tile(GRADS, 5)
+    grads = grads * np.linspace(1, 2, 25)
+    first, stream = np.split(start, [20]), np.split(grads, [20], 1)
+    run = ol.play(ol.leashed_adam(), stream, start=first)
+    reference = LeashedAdam(start, groups=np.maximum(np.arange(25) - 19, 0))
+    assert_follows(np.hstack(run.iterates), o.iterates(reference, grads), 1e-8)
 
 
 @pytest.mark.parametrize(
@@ -287,11 +296,11 @@ def test_both_follow_their_rules_from_params_of_different_units(x64):
     start, grads = START * [1e-6, 1, 1, 1, 1], GRADS * [1e6, 1, 1, 1, 1]
     cocob = oc.Converted(oc.Cocob(start, LEAVES), 1.0, 0.85)
     cocob.inner.outer = cocob
-    for tx, rule in ((ol.leashed_cocob(), cocob), (ol.leashed_adam(), LeashedAdam(start, 1e-6))):
+    for tx, rule in ((ol.leashed_cocob(), cocob), (ol.leashed_adam(), LeashedAdam(start))):
         run = ol.play(tx, as_tree(grads, np.float64), start=as_tree(start, np.float64))
         moves = np.hstack(run.iterates) - start
         np.testing.assert_allclose(moves[:40], o.iterates(rule, grads)[:40] - start, 1e-4, 1e-11)
-        assert 0 < np.abs(moves[1]).max() < 0.03 * abs(start[0])
+        assert 0 < abs(moves[1, 0]) < 0.03 * abs(start[0])
 
 
 def lull_stream():

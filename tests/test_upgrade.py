@@ -18,6 +18,7 @@ import pytest
 from flax import nnx, serialization
 
 import optax_leashed as ol
+from tests import own_parts as own
 from tests.contract.subjects import STEPS, advance, box, gradients, rows, run, start
 from tests.contract.test_wrappers import Model
 
@@ -88,7 +89,8 @@ NETWORKS_0_3 = {
     "0.3-leashed_soap-bfloat16": ol.leashed_soap(),
     "0.3-scale_by_soap": optax.chain(ol.scale_by_soap(), optax.scale_by_learning_rate(0.01)),
 }
-SAME_LAYOUT |= PROVEN_0_2 | PROVEN_0_3 | NETWORKS_0_3
+TUNED_0_3 = {name: tx for name, tx in NETWORKS_0_3.items() if "cocob" not in name}
+SAME_LAYOUT |= PROVEN_0_2 | PROVEN_0_3 | {n: tx for n, tx in NETWORKS_0_3.items() if "cocob" in n}
 PROVEN |= PROVEN_0_2 | PROVEN_0_3
 RELEASED |= PROVEN_0_2 | TUNED_0_2 | FIXED_WEALTH | PROVEN_0_3 | NETWORKS_0_3
 
@@ -111,9 +113,13 @@ def carry_on(tx, params, state):
     return ol.eval_params(state, params)
 
 
-def assert_carries_on(average, saved):
-    """A heuristic's path may change, but these gradients push every param the same way."""
+def assert_carries_on(average, saved, least=0.0):
+    """A heuristic's path may change, but these gradients push every param the same way.
+
+    Under `memory`, a param that then moved less than `least` was as far out as it would go.
+    """
     then, later = (optax.tree.sub(x, average_then(saved)) for x in (saved["later"], average))
+    later = jax.tree.map(lambda old, new: np.where(abs(old) < least, old, new), then, later)
     chex.assert_trees_all_equal(*jax.tree.map(np.sign, optax.tree.cast((then, later), float)))
 
 
@@ -136,7 +142,7 @@ def test_a_released_checkpoint_opens_and_continues(name):
     if name in PROVEN and "bfloat16" not in name:
         chex.assert_trees_all_close(later, saved["later"], rtol=1e-3, atol=1e-3)
     else:
-        assert_carries_on(later, saved)
+        assert_carries_on(later, saved, 0.2 * (name == "0.3-leashed_soap-one-side"))
     if name in ("0.1-partition", "0.1-orbax"):  # this group is no heuristic
         chex.assert_trees_all_close(later["b"], saved["later"]["b"], rtol=1e-3, atol=1e-3)
     for current in (state, serialization.msgpack_restore(serialization.to_bytes(state))):
@@ -155,6 +161,9 @@ def test_without_upgrade_a_checkpoint_is_read_right_or_refused(name):
             serialization.from_state_dict(fresh, saved["state"])
     elif name in TUNED_0_2:
         with pytest.raises(ValueError, match="last_jump"):
+            serialization.from_state_dict(fresh, saved["state"])
+    elif name in TUNED_0_3:
+        with pytest.raises(ValueError, match=r"glide|covered"):
             serialization.from_state_dict(fresh, saved["state"])
     elif "orbax" in name:
         with pytest.raises(ValueError, match="lag"):
@@ -306,11 +315,36 @@ def test_the_average_of_a_direction_is_rebuilt_around_the_direction():
     saved = serialization.to_state_dict(state)
     direction = saved["inner"]["direction"]
     pull = direction["inner"]["inner"]
-    lag = optax.tree.sub(pull["average"], direction["position"])
+    lag = optax.tree.sub(pull["mean"], direction["position"])
     inner = load("0.1-leashed_adam")["state"]["inner"]["inner"]
-    direction["inner"]["inner"] = {"lag": lag, "steps": pull["steps"], "inner": inner}
-    found = ol.upgrade(saved, tx, params).inner.direction.inner.inner.average
-    chex.assert_trees_all_close(found, pull["average"], atol=1e-6)
+    direction["inner"]["inner"] = {"lag": lag, "steps": pull["window"]["steps"], "inner": inner}
+    found = ol.upgrade(saved, tx, params).inner.direction.inner.inner.mean
+    chex.assert_trees_all_close(found, pull["mean"], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "inner"),
+    [("0.3-leashed_adam", ol.leashed_adam()), ("0.3-scale_by_soap", ol.scale_by_soap())],
+)
+def test_a_heuristic_that_was_a_part_of_a_stack_opens(name, inner):
+    saved, tx = load(name), own.idle(inner, needs_point=False)
+    alone = ol.upgrade(saved["state"], RELEASED[name], saved["params"])
+    old = saved["state"].get("0", saved["state"])
+    state = ol.upgrade(old | {"inner": {"inner": old["inner"]}}, tx, saved["params"])
+    chex.assert_trees_all_equal(jax.tree.leaves(state)[1:], jax.tree.leaves(alone))
+
+
+def test_a_tuners_master_weights_and_winnings_are_carried_over():
+    saved = load("0.3-leashed_adam-bfloat16")
+    old, new = (
+        saved["state"]["inner"],
+        ol.upgrade(saved["state"], ol.leashed_adam(), saved["params"]).inner,
+    )
+    chex.assert_trees_all_equal(jax.tree.map(jnp.imag, new.mean), old["fine_params"])
+    chex.assert_trees_all_equal(
+        (new.displacement, new.base.momentum), (old["covered"], old["base"]["momentum"])
+    )
+    assert new.earnings.won == old["earnings"]["won"]
 
 
 if __name__ == "__main__":

@@ -32,7 +32,7 @@ def unearned(**options: Any) -> optax.GradientTransformation:
     tx = ol.leashed_adam(**options)
 
     def update(grads: Any, state: Any, params: Any, **extra: Any) -> Any:
-        state = optax.tree.set(state, best=1e9 * optax.tree.get(state, "best"))
+        state = optax.tree.set(state, relative_step=1e9 * optax.tree.get(state, "relative_step"))
         return tx.update(grads, state, params, **extra)
 
     return optax.GradientTransformationExtraArgs(tx.init, update)

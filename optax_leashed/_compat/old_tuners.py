@@ -1,7 +1,7 @@
-"""The states of `tune_scale` and `leashed_adam` in releases 0.1 and 0.2, and what becomes of them.
+"""The states of `tune_scale` and of its own directions, as plain dicts, from release to release.
 
-Training goes on from the average, the base's state and the step size that were saved. The winnings
-start at 0, and the params' size and the stride are measured in the next step.
+Each function gives the next layout that training can go on from. What a release did not keep is
+left at 0, and is measured or earned in the steps that follow.
 """
 
 from typing import Any
@@ -10,94 +10,102 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_leashed._numerics.blocks import GLOBAL
-from optax_leashed._numerics.scalars import like, ratio, root
-from optax_leashed._tuner.adam import EPSILON, AdamState
-from optax_leashed._tuner.tune_scale import TunedState
+from optax_leashed._numerics.trees import Tree, leaf_sizes
 
-Layout = dict[str, Any]
-
-
-def _like(model: Any, names: str) -> Layout:
-    return dict.fromkeys(names.split(), model)
+Fields = dict[str, Any]
+# The fields that hold a tree like the params.
+TREES = {"lag", "average", "covered", "fine_params", "rms", "scale", "momentum", "mean_squares"}
 
 
-def _bettor(real: jax.Array) -> Layout:
-    return _like(real, "hint log_wealth fraction curvature curvature_carry")
-
-
-def _base(fresh: TunedState) -> Any:
-    if isinstance(fresh.base, AdamState):
-        return {"rms": fresh.base.scale, "steps": fresh.steps}
-    return fresh.base
-
-
-def first_layout(fresh: TunedState) -> Layout:
-    real, count = fresh.unit, fresh.steps
-    leash = _like(real, "largest_gradient length length_carry k p")
-    leash |= {"truncated_steps": count, "inner": _bettor(real)}
-    step = _like(real, "step_size largest_slope") | {"steps": count, "bettor": leash}
-    inner = _like(count, "steps truncated_steps") | {"hint": real}
-    inner["inner"] = step | {"base": _base(fresh)}
-    return {"lag": fresh.average, "steps": count, "inner": inner}
-
-
-def second_layout(fresh: TunedState, has_infinities: bool) -> Layout:
-    real, count = fresh.unit, fresh.steps
-    leash = _like(real, "hint radius") | {"steps": count, "inner": _bettor(real)}
-    tuning = _like(real, "step_size stride") | {
-        "hints": _like(real, "hint unit") | _like(count, "steps truncated_steps"),
-        "reach": _like(real, "entries size first_size"),
-        "bets": _like(real, "best_bet largest_recent_slope warmth") | {"bettor": leash},
-        "memory": _like(real, "share coins squared_coins"),
-        "brake": _like(real, "mean_norm lowest_norm"),
-    }
-    momentum = fresh.base.momentum if isinstance(fresh.base, AdamState) else None
-    return (
-        _like(real, "allowance first_own_share")
-        | _like(count, "steps last_jump" + " has_infinities" * has_infinities)
-        | {"average": fresh.average, "fine_params": fresh.fine_params}
-        | {"inner": {"tuning": tuning, "momentum": momentum, "base": _base(fresh)}}
-    )
-
-
-def _tuned(
-    fresh: TunedState, hints: Layout, unit: jax.Array, step_size: jax.Array, base: Any
-) -> TunedState:
-    """`unit` is the gradient norm that the base saw as entries of 1."""
+def _third(hints: Fields, unit: Any, step_size: Any, params: Tree) -> Fields:
+    """0.3's layout, around what both earlier releases kept."""
     hint, steps = hints["hint"], hints["steps"]
-    # Old releases cut without limit, and that many cuts would leave today's guard none to make.
-    cuts = jnp.minimum(hints["truncated_steps"], like(jnp.log2(1 + like(steps, hint)), steps))
-    spikes = fresh.spikes._replace(
-        largest_norm=jnp.maximum(hint, unit / like(jnp.maximum(steps, 1), hint)),
-        threshold=10 * hint,
-        cuts=cuts,
-        gradients=steps,
-    )
-    if isinstance(fresh.base, AdamState):
-        scale = jax.tree.map(lambda rms: 1 / (rms + EPSILON), base["rms"])
-        glide = fresh.base.glide * (steps == 0)
-        base = fresh.base._replace(scale=scale, glide=glide, steps=base["steps"])
-    earnings = fresh.earnings._replace(step_size=step_size, best=jnp.where(steps > 0, step_size, 0))
-    return fresh._replace(earnings=earnings, spikes=spikes, unit=jnp.copy(unit), base=base)
+    zero, none = jnp.zeros_like(hint), jnp.zeros_like(steps)
+    # They cut without limit, and that many cuts would leave the spike guard none to make.
+    cuts = jnp.minimum(hints["truncated_steps"], jnp.log2(1.0 + steps).astype(steps.dtype))
+    spikes = {"largest_norm": jnp.maximum(hint, unit / jnp.maximum(steps, 1)), "cuts": cuts}
+    spikes |= {"threshold": 10 * hint, "gradients": steps}
+    earnings = {"step_size": step_size, "best": jnp.where(steps > 0, step_size, 0)}
+    return {
+        "covered": optax.tree.zeros_like(params),
+        "earnings": earnings | dict.fromkeys(["won", "staked", "path", "stride"], zero),
+        "spikes": spikes | {"lull": none, "lull_norm": zero, "removed": zero},
+        "recall": {"kept": zero + 1, "slopes": zero, "squared_slopes": zero},
+        "unit": unit,
+        "late_steps": none,
+    }
 
 
-def from_first(old: Layout, fresh: TunedState) -> TunedState:
-    hints, step = old["inner"], old["inner"]["inner"]
-    new = _tuned(fresh, hints, hints["hint"], step["step_size"], step["base"])
-    average = optax.tree.add(fresh.average, old["lag"])
-    allowance = new.allowance + GLOBAL.inner(old["lag"], old["lag"])
-    return new._replace(average=average, allowance=allowance, steps=old["steps"])
+def _from_first(old: Fields, params: Tree) -> Fields:
+    hints, inner = old["inner"], old["inner"]["inner"]
+    return _third(hints, hints["hint"], inner["step_size"], params) | {
+        "average": optax.tree.add(params, old["lag"]),
+        "allowance": optax.tree.norm(old["lag"], squared=True),
+        "steps": old["steps"],
+        "base": inner.get("base"),
+    }
 
 
-def from_second(old: Layout, fresh: TunedState) -> TunedState:
-    tuning, momentum, base = (old["inner"][name] for name in ("tuning", "momentum", "base"))
-    hints, entries = tuning["hints"], tuning["reach"]["entries"]
-    unit = hints["unit"] * root(ratio(GLOBAL.size(fresh.average), entries))
-    new = _tuned(fresh, hints, unit, tuning["step_size"], base)
-    if isinstance(new.base, AdamState):
-        new = new._replace(base=new.base._replace(momentum=momentum))
-    kept = ("average", "fine_params", "allowance", "steps")
-    since_jump = like(1 + old["steps"] - old["last_jump"], unit) / like(1 + old["steps"], unit)
-    recall = new.recall._replace(kept=tuning["memory"]["share"] * since_jump)
-    return new._replace(recall=recall, **{name: old[name] for name in kept})
+def _from_second(old: Fields, params: Tree) -> Fields:
+    inner, tuning = old["inner"], old["inner"]["tuning"]
+    entries = jnp.maximum(tuning["reach"]["entries"], 1)
+    unit = tuning["hints"]["unit"] * jnp.sqrt(float(sum(leaf_sizes(params))) / entries)
+    new = _third(tuning["hints"], unit, tuning["step_size"], params)
+    since_jump = (1 + old["steps"] - old["last_jump"]) / (1 + old["steps"])
+    new["recall"]["kept"] = tuning["memory"]["share"] * since_jump.astype(unit.dtype)
+    base = inner.get("base")
+    if "momentum" in inner:
+        base = {**inner["base"], "momentum": inner["momentum"]}
+    kept = {"average", "fine_params", "allowance", "steps"} & old.keys()
+    return new | {name: old[name] for name in kept} | {"base": base}
+
+
+def tuner(old: Fields, fresh: Fields) -> Fields:
+    """Today's layout, from any release's. `fresh` is what `init` gives for the params saved."""
+    params = jax.tree.map(jnp.real, fresh["mean"])
+    if "covered" not in old:
+        old = (_from_first if "lag" in old else _from_second)(old, params)
+
+    def mean(model: jax.Array, average: jax.Array, master: jax.Array) -> jax.Array:
+        return jax.lax.complex(average, master) if jnp.iscomplexobj(model) else average
+
+    # Norms were l_2, and are l_1, which is at most this many times as much.
+    root_n, spikes = float(sum(leaf_sizes(params))) ** 0.5, old["spikes"]
+    norms = {k: root_n * spikes[k] for k in ("largest_norm", "threshold", "lull_norm", "removed")}
+    # With no relative step, the next update measures the units, and goes on from `step_size`.
+    was, new, recall = old["earnings"], fresh["earnings"], old["recall"]
+    earnings = new | {name: was[name] for name in ("won", "path", "stride")}
+    earnings["stakes"] = new["stakes"] + was["staked"] / len(new["stakes"])
+    earnings["step_size"] = jnp.where(was["best"] > 0, was["step_size"], new["step_size"])
+    window = {"span": recall["kept"], "max_gap": old["allowance"]}
+    window |= {name: recall[name] for name in ("slopes", "squared_slopes")}
+    return {
+        "mean": jax.tree.map(mean, fresh["mean"], old["average"], old.get("fine_params", params)),
+        "displacement": old["covered"],
+        "window": window | {name: old[name] for name in ("late_steps", "steps")},
+        "earnings": earnings,
+        "scaling": {
+            "spikes": spikes | norms,
+            "unit": root_n * old["unit"],
+            "largest": spikes["largest_norm"],
+        },
+        "base": old.get("base"),
+    }
+
+
+def direction(old: Fields, fresh: Fields) -> Fields:
+    """Likewise for `adam_direction` and `scale_by_soap`."""
+    if "rms" in old:
+        scale, is_new = jax.tree.map(lambda rms: 1 / (rms + 1e-8), old["rms"]), old["steps"] == 0
+        cosines = {
+            "glide": fresh["cosines"]["aligned"] * is_new,
+            "swing": fresh["cosines"]["opposed"],
+        }
+        momentum = old.get("momentum", fresh.get("momentum"))
+        old = {"scale": scale, "momentum": momentum, "steps": old["steps"]} | cosines
+    new = {name: value for name, value in old.items() if name not in ("glide", "swing", "momentum")}
+    new["cosines"], m = {"aligned": old["glide"], "opposed": old["swing"]}, old.get("momentum")
+    if "descent" in fresh:
+        return new | {"descent": optax.tree.scale(-1, m)}
+    length = fresh["squared_length"] + optax.tree.norm(m, squared=True)
+    return new | {"momentum": m, "squared_length": length}

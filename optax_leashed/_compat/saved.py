@@ -27,7 +27,7 @@ def fields(saved: Any) -> dict[str, Any]:
     return {name: child for name, child in _one_level(saved)[0].items() if jax.tree.leaves(child)}
 
 
-def _mismatch(where: str, problem: str) -> ValueError:
+def mismatch(where: str, problem: str) -> ValueError:
     return ValueError(
         f"`{where}` {problem}. Pass the optimizer's state alone, with the params saved beside it "
         "and a `tx` built as it was then."
@@ -40,11 +40,11 @@ def _array(model: Any, saved: Any, where: str) -> Any:
     if is_variable(saved):
         (saved,) = jax.tree.leaves(saved)
     if not hasattr(saved, "shape") and not np.isscalar(saved):
-        raise _mismatch(where, f"should be an array, but is a {type(saved).__name__}")
+        raise mismatch(where, f"should be an array, but is a {type(saved).__name__}")
     if is_key(model) and not is_key(saved):
         saved = jax.random.wrap_key_data(saved, impl=jax.random.key_impl(model))
     if np.shape(saved) != np.shape(model):
-        raise _mismatch(where, f"has shape {np.shape(saved)}, but should have {np.shape(model)}")
+        raise mismatch(where, f"has shape {np.shape(saved)}, but should have {np.shape(model)}")
     if not isinstance(model, jax.Array) or is_key(model):
         return saved
     # Optax's own states may have widened since `init`, so the saved dtype stands.
@@ -64,9 +64,9 @@ def read_like(model: Tree, saved: Any, where: str, read_child: Reader) -> Tree:
         return _array(model, saved, where)
     (children, treedef), found = _one_level(model), fields(saved)
     if jax.tree_util.all_leaves([saved]):
-        raise _mismatch(where, f"should hold {sorted(fields(model))}, but is one value")
+        raise mismatch(where, f"should hold {sorted(fields(model))}, but is one value")
     if found.keys() != fields(model).keys():
-        raise _mismatch(where, f"holds {sorted(found)}, but should hold {sorted(fields(model))}")
+        raise mismatch(where, f"holds {sorted(found)}, but should hold {sorted(fields(model))}")
     return treedef.unflatten(
         read_child(child, found[name], f"{where}[{name!r}]") if name in found else child
         for name, child in children.items()

@@ -6,18 +6,21 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from optax_leashed._compat import old_tuners
 from optax_leashed._compat.fixed_wealth import fixed_layout, from_fixed_wealth
-from optax_leashed._compat.old_tuners import first_layout, from_first, from_second, second_layout
-from optax_leashed._compat.saved import fields, read_like
+from optax_leashed._compat.saved import fields, mismatch, read_like
 from optax_leashed._guarantee.tracking import TrackedState
-from optax_leashed._numerics.trees import Tree, same_layout
-from optax_leashed._protocol.foreign import checked
+from optax_leashed._networks.adam import AdamState
+from optax_leashed._networks.soap import SoapState
+from optax_leashed._networks.tune_scale import TunedState
+from optax_leashed._numerics.trees import Tree, counter, same_layout
+from optax_leashed._protocol import LearnerState
+from optax_leashed._protocol.foreign import ForeignState, checked
 from optax_leashed._reductions.audit import Audit
 from optax_leashed._reductions.averaging import AverageState
 from optax_leashed._reductions.dimension_free import DimensionFreeState
 from optax_leashed._reductions.online_to_batch import BatchState
 from optax_leashed._reductions.steady import SteadyState
-from optax_leashed._tuner.tune_scale import TunedState
 
 
 class _LagState(NamedTuple):
@@ -34,11 +37,44 @@ def _from_lag(fresh: AverageState, saved: Any, where: str) -> AverageState:
     return fresh._replace(average=optax.tree.add(params, old.lag), steps=old.steps, inner=old.inner)
 
 
+def _plain(state: Any, params: Tree, where: str) -> dict[str, Any]:
+    """A dict of dicts of numbers, in which each of the `TREES` has the form of `params`."""
+
+    def field(name: str, child: Any) -> Any:
+        first, here = jax.tree.leaves(child)[0], f"{where}[{name!r}]"
+        if name in old_tuners.TREES:
+            is_unused = jnp.result_type(first) == jnp.int32  # `fine_params`, beside wide params
+            return None if is_unused else read_like(params, child, here, _read)
+        if name in ("base", "sides", "mean", "displacement", "descent"):
+            return child
+        return (
+            jnp.asarray(first) if fields(child).keys() <= {"value"} else _plain(child, params, here)
+        )
+
+    found = {name: field(name, child) for name, child in fields(state).items()}
+    return {name: value for name, value in found.items() if value is not None}
+
+
+def _migrated(migrate: Any, fresh: Any, saved: Any, params: Tree, where: str) -> dict[str, Any]:
+    try:
+        return migrate(_plain(saved, params, where), _plain(fresh, params, where))
+    except KeyError as error:
+        raise mismatch(where, f"lacks {error}") from None
+
+
+def _as_learner(saved: Any) -> dict[str, Any]:
+    """Up to 0.3, our transformations kept no count of skipped steps inside one another."""
+    return {"skipped_steps": counter(), "inner": saved}
+
+
 def _from_old_tuner(fresh: TunedState, saved: Any, where: str) -> TunedState:
-    if "allowance" not in fields(saved):
-        return from_first(read_like(first_layout(fresh), saved, where, _read), fresh)
-    layout = second_layout(fresh, "has_infinities" in fields(saved))
-    return from_second(read_like(layout, saved, where, _read), fresh)
+    new = _migrated(old_tuners.tuner, fresh, saved, fresh.displacement, where)
+    held = fields(new["base"]).get("inner")
+    if isinstance(fresh.base, LearnerState) and "skipped_steps" not in fields(held):
+        new["base"] = _as_learner(new["base"])
+    elif fields(new["base"]).keys() == {"inner"}:  # around an optimizer from elsewhere
+        new["base"] = held
+    return read_like(fresh, new, where, _read)
 
 
 class _OldAudit(NamedTuple):
@@ -75,15 +111,25 @@ def _read_factor(fresh: Any, saved: Any, where: str) -> Any:
         return isinstance(node, TunedState)
 
     def rebase(node: Any) -> Any:
-        fits = is_tuned(node) and same_layout(node.average, point)
-        return node._replace(average=point) if fits else node
+        fits = is_tuned(node) and same_layout(node.mean, point)
+        return node._replace(mean=point) if fits else node
 
     return _read(jax.tree.map(rebase, fresh, is_leaf=is_tuned), saved, where)
 
 
 def _read(fresh: Any, saved: Any, where: str) -> Any:
-    if isinstance(fresh, TunedState) and "inner" in fields(saved):
+    names = fields(saved).keys()
+    if isinstance(fresh, TunedState) and names & {"lag", "average"}:
         return _from_old_tuner(fresh, saved, where)
+    if isinstance(fresh, AdamState | SoapState) and names & {"rms", "glide"}:
+        saved = _migrated(old_tuners.direction, fresh, saved, fresh[0], where)
+    is_wrapped = isinstance(fresh, ForeignState) and isinstance(fresh.inner, LearnerState)
+    if (
+        is_wrapped
+        and fresh.position is None
+        and "skipped_steps" not in fields(fields(saved).get("inner"))
+    ):
+        saved = {"inner": _as_learner(saved)}
     if isinstance(fresh, AverageState) and fields(saved).keys() <= {*_LagState._fields}:
         return _from_lag(fresh, saved, where)
     is_audited = isinstance(fresh, BatchState) and fresh.audit is not None

@@ -22,6 +22,7 @@ from optax_leashed._protocol.states import (
     leaves_at,
     offers,
     only,
+    unwrapped,
 )
 
 
@@ -91,7 +92,7 @@ def certificate(
         >>> print(jnp.isclose(regret, run.regret(3.0)[-1], rtol=1e-3), regret < bound)
         True True
     """
-    state = learner_states(state)
+    state = unwrapped(learner_states(state))
     found = find_all(state, TrackedState)
     if not found:
         raise ValueError("This run was not tracked. Wrap the optimizer in `track_regret(...)`.")

@@ -14,14 +14,14 @@ from jax.typing import ArrayLike
 from optax_leashed._numerics.blocks import Blocks, Granularity
 from optax_leashed._numerics.scalars import like
 from optax_leashed._numerics.trees import Tree, leaf_sizes
-from optax_leashed._protocol import Bound, Facts, Part
+from optax_leashed._protocol import Bound, Facts, Part, as_part
 from optax_leashed._protocol.bounds import UNKNOWN_FIRST_HINT, UNKNOWN_REACH
 
 Terms = dict[str, jax.Array]
 
 
 def proven_part(tx: Any) -> tuple[Part, Bound]:
-    part = getattr(tx, "part", None)
+    part = as_part(tx) if hasattr(tx, "heuristic") else getattr(tx, "part", None)
     if not isinstance(part, Part):
         raise ValueError(
             "No regret bound is known for a transformation from outside optax_leashed. For a "

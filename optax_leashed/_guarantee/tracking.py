@@ -108,7 +108,7 @@ def track_regret(tx: optax.GradientTransformation) -> optax.GradientTransformati
     Examples:
         >>> ol.track_regret(ol.leashed_adam())
         Traceback (most recent call last):
-        ValueError: No regret bound is known for `tune_scale(adam)`: `tune_scale` is a heuristic.
+        ValueError: No regret bound is known for `tune_scale`: `tune_scale` is a heuristic.
     """
     part, bound = proven_part(tx)
     if part._tracked is not None:

@@ -17,7 +17,8 @@ from optax_leashed._learners.wages import (
     lowest_wealth,
     next_wealth,
 )
-from optax_leashed._numerics.arguments import check_optional, check_range
+from optax_leashed._networks.spikes import most_cuts
+from optax_leashed._numerics.arguments import check_range, check_schedule
 from optax_leashed._numerics.blocks import COORDINATES, GLOBAL
 from optax_leashed._numerics.compiler import after, leafwise, leafwise_apart, leafwise_stored
 from optax_leashed._numerics.rounding import dither, dithered_add
@@ -160,12 +161,6 @@ def _all_covered(bets: Tree) -> Ground:
     return Ground(bets, broadcast(0, bets), jnp.ones(()), jax.tree.broadcast(False, bets))
 
 
-def most_falls(steps: jax.Array, memory: ArrayLike | None) -> jax.Array:
-    """How often the hints may be lowered."""
-    falls = 2 * jnp.log2(1 + steps)
-    return falls if memory is None else falls + 2 * steps / like(memory, steps)
-
-
 def _theorem(
     facts: Facts, r: jax.Array, *, initial_wealth: ArrayLike, alpha: ArrayLike, k: ArrayLike
 ) -> jax.Array:
@@ -181,7 +176,7 @@ def _theorem(
         gain = witnessed_gain(r, ratio(run["total"], run["hint"]), floor)
         return run["hint"] * (wealth + gain) - run["won"]
     most = jnp.maximum(k * jnp.sqrt(facts.steps), initial_wealth)
-    changes = 1 + DECLINE * log_t + most_falls(facts.steps, facts.memory)
+    changes = 1 + DECLINE * log_t + most_cuts(facts.steps, facts.memory)
     drift = jnp.sqrt(2 * b * (jnp.log(2 * most) - log_a))
     payments = (changes + jnp.log(most) - jnp.log(least)) * (most + most_gain(r, b, log_a))
     returns = 2 * REVIEWS * jnp.log2(1 + facts.steps) * r * drift
@@ -226,8 +221,7 @@ def earned_betting(
     """
     initial_wealth = check_range("initial_wealth", initial_wealth, above=0)
     alpha, k = check_range("alpha", alpha, above=1), check_range("k", k, above=0)
-    if not callable(schedule):
-        schedule = check_optional("schedule", schedule, at_least=0, at_most=1)
+    schedule = None if schedule is None else check_schedule(schedule, at_most=1)
 
     def init(params: Tree) -> EarnedState:
         trees = (COORDINATES.zeros(params) for _ in range(4))

@@ -1,7 +1,7 @@
 """Checks on arguments."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+_LEAST_PEAK = 0.05  # of a schedule that is no learning rate
 
 
 def check_range(
@@ -61,6 +62,30 @@ def check_optional(name: str, value: Any, **limits: Any) -> Any:
     return None if value is None else check_range(name, value, **limits)
 
 
+def check_schedule(schedule: Any, at_most: float | None = None) -> Any:
+    """Refuses a learning rate. An array passes: `inject_hyperparams` makes one of a warm-up."""
+    if callable(schedule):
+        steps = sorted({0, *(int(2 ** (power / 2)) for power in range(62))})
+        values: Iterable[Any] = (schedule(jnp.int32(step)) for step in steps)
+    else:
+        schedule = check_range("schedule", schedule, at_least=0, at_most=at_most)
+        values = [] if isinstance(schedule, jax.Array) else [schedule]
+    peak = 0.0
+    with jax.ensure_compile_time_eval():
+        for value in values:
+            if (
+                isinstance(value, jax.core.Tracer)
+                or (peak := max(peak, float(value))) >= _LEAST_PEAK
+            ):
+                return schedule
+    if peak > 0:
+        raise ValueError(
+            f"`schedule` peaks at {peak:.2g}, like a learning rate. But it is a factor on the step "
+            "that this optimizer finds. Leave it out, or divide it by its peak."
+        )
+    return schedule
+
+
 def is_zero(value: Any) -> bool:
     """Whether that is known before tracing, so that the work can be left out."""
     return isinstance(value, int | float) and value == 0
@@ -74,8 +99,7 @@ def without_a_rate(factory: Callable[Arguments, Result]) -> Callable[Arguments, 
         if len(args) > factory.__code__.co_argcount or kwargs.keys() & {"learning_rate", "lr"}:
             raise TypeError(
                 f"`{factory.__name__}` has no learning rate: it finds its own step. Leave the rate "
-                "out, and pass any options by keyword. For a warm-up or shorter steps, the network "
-                "optimizers take `schedule=`, a factor on that step."
+                "and its schedule out, and pass any options by keyword."
             )
         return factory(*args, **kwargs)
 

@@ -74,13 +74,31 @@ def is_key(leaf: Any) -> bool:
     return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
+def is_number(leaf: Any) -> bool:
+    return not is_key(leaf) if hasattr(leaf, "dtype") else isinstance(leaf, numbers.Number)
+
+
 def numbers_only(tree: Tree) -> Tree:
     """`None` in place of each function, string and PRNG key, such as Equinox's models hold."""
-
-    def is_number(leaf: Any) -> bool:
-        return not is_key(leaf) if hasattr(leaf, "dtype") else isinstance(leaf, numbers.Number)
-
     return jax.tree.map(lambda leaf: leaf if is_number(leaf) else None, tree)
+
+
+def as_arrays(tree: Tree) -> Tree:
+    """Zeros in place of each leaf that is only a shape, as Optax's own `init`s take it."""
+
+    def as_array(leaf: Any) -> Any:
+        return jnp.zeros_like(leaf) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf
+
+    return jax.tree.map(as_array, tree)
+
+
+def is_none(node: Any) -> bool:
+    return node is None
+
+
+def where_given(model: Tree, tree: Tree) -> Tree:
+    """`tree`, with `None` wherever `model` has it."""
+    return jax.tree.map(lambda own, x: None if own is None else x, model, tree, is_leaf=is_none)
 
 
 def finite_part(tree: Tree) -> Tree:

@@ -8,8 +8,9 @@ import optax
 
 from optax_leashed._numerics import trees
 from optax_leashed._numerics.blocks import LEAVES
+from optax_leashed._numerics.devices import axis_names
 from optax_leashed._numerics.rounding import refined, rounded
-from optax_leashed._numerics.trees import Tree, finite_part, widen
+from optax_leashed._numerics.trees import Tree, finite_part, is_none, widen
 from optax_leashed._protocol.feedback import Feedback, required_params
 from optax_leashed._protocol.part import Part
 
@@ -27,17 +28,13 @@ class Learner(optax.GradientTransformationExtraArgs):
     part: Part
 
 
-def _is_none(node: Any) -> bool:
-    return node is None
-
-
-def _lined_up(grads: Tree, params: Tree | None, state: Any) -> tuple[Tree, Tree | None]:
+def lined_up(grads: Tree, params: Tree | None, state: Any) -> tuple[Tree, Tree | None]:
     """Gradients and params with just the leaves that `init` saw. A missing gradient is 0."""
-    if grads is None or not any(map(_is_none, jax.tree.leaves(grads, _is_none))):
+    if grads is None or not any(map(is_none, jax.tree.leaves(grads, is_none))):
         return grads, params
 
     def is_like_grads(node: Any) -> bool:
-        return trees.same_layout(node, grads, _is_none)
+        return trees.same_layout(node, grads, is_none)
 
     seen = next(filter(is_like_grads, jax.tree.leaves(state, is_leaf=is_like_grads)), grads)
 
@@ -51,8 +48,8 @@ def _lined_up(grads: Tree, params: Tree | None, state: Any) -> tuple[Tree, Tree 
         return jnp.zeros_like(held) if grad is None and held is not None else grad
 
     if params is not None:
-        params = jax.tree.map(param_of, grads, seen, params, is_leaf=_is_none)
-    return jax.tree.map(grad_of, grads, seen, is_leaf=_is_none), params
+        params = jax.tree.map(param_of, grads, seen, params, is_leaf=is_none)
+    return jax.tree.map(grad_of, grads, seen, is_leaf=is_none), params
 
 
 def _fine_step(part: Part, state: Any, feedback: Feedback) -> tuple[Tree, Any]:
@@ -71,7 +68,7 @@ def _fine_step(part: Part, state: Any, feedback: Feedback) -> tuple[Tree, Any]:
     return updates, feedback.commit(state, fine_params=fine)
 
 
-def _foreign_state(state: Any) -> TypeError:
+def foreign_state(state: Any) -> TypeError:
     return TypeError(
         f"`state` must come from this optimizer's `init`, on params like these. This "
         f"{type(state).__name__} is another optimizer's, or was made for another tree. Pass a "
@@ -81,7 +78,7 @@ def _foreign_state(state: Any) -> TypeError:
 
 def transformation(part: Part) -> Learner:
     def init(params: Tree) -> LearnerState:
-        params = trees.numbers_only(params)
+        params = trees.numbers_only(trees.as_arrays(params))
         inner = part.init(widen(params))
         is_half = any(dtype.itemsize < 4 for dtype in jax.tree.leaves(trees.real_dtypes(params)))
         if is_half and hasattr(inner, "fine_params"):
@@ -99,10 +96,9 @@ def transformation(part: Part) -> Learner:
         **extra_args: Any,
     ) -> tuple[Tree, LearnerState]:
         if not isinstance(state, LearnerState):
-            raise _foreign_state(state)
-        names = axis_name if isinstance(axis_name, tuple | list) else (axis_name,)
-        axes = tuple(name for name in names if name is not None)
-        given, params = _lined_up(updates, params, state.inner)
+            raise foreign_state(state)
+        axes = axis_names(axis_name)
+        given, params = lined_up(updates, params, state.inner)
         model, grads = given if params is None else params, widen(given)
         by_coordinate = part.blocks.granularity == "coordinate"
         norms = (LEAVES if by_coordinate else part.blocks).dual_norm(grads, axes, branches=True)
@@ -128,12 +124,9 @@ def transformation(part: Part) -> Learner:
             # To check every step would trace `init` each time.
             if trees.same_layout(jax.eval_shape(init, model), state):
                 raise
-            raise _foreign_state(state) from error
+            raise foreign_state(state) from error
         new = LearnerState(trees.count_if(feedback.is_skipped, state.skipped_steps), inner)
-        increment = jax.tree.map(
-            lambda grad, move: None if grad is None else move, updates, increment, is_leaf=_is_none
-        )
-        return trees.narrow(increment, updates), new
+        return trees.narrow(trees.where_given(updates, increment), updates), new
 
     learner = Learner(init, update)
     learner.part = part

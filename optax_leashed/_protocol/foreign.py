@@ -57,6 +57,7 @@ def opened(
     own = getattr(tx, "part", None)
     if isinstance(own, Part) and not (own.traits.get("lacks_point") and needs_point):
         return own
+    name, declared = getattr(tx, "heuristic", (_FOREIGN, {}))
     tx = checked(tx, argument)
 
     def init(params: Tree) -> ForeignState:
@@ -72,8 +73,10 @@ def opened(
     gap: Bound | str = f"`{argument}` is {_FOREIGN}, to which only `learner` can give one"
     if isinstance(own, Part):
         gap = proof(own.name, None, [own._bound], False)
-    traits = {"foreign": True} | ({} if needs_point else {"lacks_point": True})
-    return Part(_FOREIGN, init, False, GLOBAL, traits, step, gap)
+    elif name != _FOREIGN:
+        gap = f"`{name}` is a heuristic"
+    traits = {"foreign": True, **declared} | ({} if needs_point else {"lacks_point": True})
+    return Part(name, init, False, GLOBAL, traits, step, gap)
 
 
 def as_part(tx: optax.GradientTransformation, *, needs_point: bool = True) -> Part:

@@ -132,7 +132,7 @@ def learner_states(state: Tree) -> list[LearnerState]:
             f"Found no optax_leashed state in this {type(state).__name__}. Pass the optimizer's "
             "state; if it comes from a checkpoint, pass it through `upgrade` first."
         )
-    return unwrapped(found)
+    return found
 
 
 def only(found: list[State], what: str) -> State:

@@ -8,7 +8,7 @@ import optax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from optax_leashed._learners.earned_betting import most_falls
+from optax_leashed._networks.spikes import Spikes, most_cuts
 from optax_leashed._numerics.arguments import check_optional, check_range
 from optax_leashed._numerics.blocks import COORDINATES, GLOBAL
 from optax_leashed._numerics.compiler import leafwise, leafwise_apart
@@ -19,7 +19,6 @@ from optax_leashed._protocol import Bound, Facts, Feedback, as_part, reduction
 from optax_leashed._protocol.bounds import UNKNOWN_FIRST_HINT, UNKNOWN_REACH, with_first_hint
 from optax_leashed._protocol.states import offers
 from optax_leashed._reductions import hints
-from optax_leashed._reductions.spikes import Spikes
 from optax_leashed._reductions.steady import SteadyState, largest_hint, steadied
 
 DEFAULT_K = 100.0
@@ -153,7 +152,7 @@ def _lean_theorem(
 def _steady_theorem(facts: Facts, r: jax.Array, inner: Bound, *, k: Any, p: Any) -> jax.Array:
     """A cut costs at most H (|w| + r), and so does the truncation that follows a lull."""
     facts = hints.as_measured(facts.but(reach=k * facts.steps**p)).but(first_hint=0 * facts.hint)
-    removed = facts.exact.get("cuts", most_falls(facts.steps, facts.memory)) * facts.hint
+    removed = facts.exact.get("cuts", most_cuts(facts.steps, facts.memory)) * facts.hint
     # Under `memory`, cuts go on for ever, but what the old ones removed has faded.
     faded_away = jnp.minimum(removed, facts.exact.get("removed", jnp.inf))
     removed = jnp.where(jnp.isfinite(facts.memory), faded_away, removed)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from optax_leashed._networks.spikes import Spikes
 from optax_leashed._numerics.blocks import GLOBAL, LEAVES
 from optax_leashed._numerics.compiler import leafwise
 from optax_leashed._numerics.rounding import dither, dithered_add
@@ -13,7 +14,6 @@ from optax_leashed._numerics.scalars import like, ratio
 from optax_leashed._numerics.trees import Tree
 from optax_leashed._protocol import Facts, Feedback
 from optax_leashed._protocol.feedback import norms_by_leaf
-from optax_leashed._reductions.spikes import Spikes
 
 _FLOOR = 0.1  # of its leaf's root mean square gradient, the least that a hint may be
 _RISE = 1 / 3  # hints rise at least like t to this power

@@ -22,10 +22,8 @@ from tests.numerics.test_devices import each
 from tests.sharded_model import OPTIMIZERS
 
 
-# Not `leashed_cocob`, whose floors and wealth go by the leaf.
-@pytest.mark.parametrize("name", ["leashed", "leashed_adam"])
-def test_a_crowd_of_tiny_leaves_equals_one_large_leaf(name):
-    tx = OPTIMIZERS[name]
+def test_a_crowd_of_tiny_leaves_equals_one_large_leaf():
+    tx = OPTIMIZERS["leashed"]  # the network optimizers go by the leaf
     grads, first = gradients()["w"].reshape(-1, 32), start()["w"].ravel()
     crowd, _ = jax.jit(lambda: run(tx, list(first), list(grads.T)))()
     np.testing.assert_allclose(np.array(crowd), run(tx, first, grads)[0], rtol=1e-4, atol=1e-5)

@@ -1,9 +1,9 @@
-"""The rule in CONTRIBUTING.md, line by line: NumPy, float64, no code from the package."""
+"""The rule in docs/rules.md, line by line: NumPy, float64, no code from the package."""
 
 import numpy as np
 
 from tests.oracle import norm
-from tests.oracle_cocob import SpikeGuard, weighted_size
+from tests.oracle_cocob import SpikeGuard
 
 
 def share(age):
@@ -11,101 +11,119 @@ def share(age):
 
 
 class LeashedAdam:
+    """`groups` gives each entry's group. By default each is its own, as in short leaves."""
+
     def __init__(
         self,
         start,
-        initial_wealth,
+        initial_wealth=None,
         b1=0.5,
         weight_decay=0.0,
         schedule=lambda t: 1,
         momentum=True,
         memory=np.inf,
+        groups=None,
     ):
         self.x = self.point = start
-        self.least, self.b, self.decay, self.schedule = initial_wealth, b1, weight_decay, schedule
-        self.has_momentum, self.guard = momentum, SpikeGuard(memory)
-        self.memory = memory
+        self.least, self.b, self.decay = initial_wealth or 0, b1, weight_decay
+        self.schedule, self.has_momentum, self.memory = schedule, momentum, memory
+        self.groups = np.arange(len(start)) if groups is None else groups
+        self.guard, self.entries = SpikeGuard(memory, order=1), np.bincount(self.groups)
         self.v, self.m, self.w = np.zeros((3, len(start)))
-        self.t = self.idle = self.unit = self.swing = self.slopes = self.squared_slopes = 0
-        self.r = self.stride = self.won = self.staked = self.path = self.best = 0
-        self.recall, self.glide, self.s = 1, 1, initial_wealth
+        self.t = self.gradient_unit = self.opposed = self.slopes = self.squared_slopes = 0
+        self.s = self.stride = self.won = self.staked = self.path = self.hint = 0
+        self.span = self.aligned = 1
+
+    def sums(self, terms):
+        return np.bincount(self.groups, terms)
 
     def normalised(self, g):
-        g, guard = self.guard.cut(g)[0], self.guard
-        self.unit = np.clip(
-            self.unit, guard.largest / guard.gradients, guard.largest * guard.gradients
-        )
-        return g * len(g) ** 0.5 / self.unit
+        (g, fall), guard = self.guard.cut(g), self.guard
+        self.hint = max(fall * self.hint, norm(g))
+        limits = guard.largest / guard.gradients, guard.largest * guard.gradients
+        self.gradient_unit = np.clip(self.gradient_unit, *limits)
+        return g * len(g) / self.gradient_unit
 
     def remember(self, slope):
         t = self.age
         self.slopes = (1 - share(t)) * self.slopes + slope
         self.squared_slopes = (1 - share(t)) ** 2 * self.squared_slopes + slope**2
         lag = -self.slopes / (self.squared_slopes**0.5 or 1)
-        self.recall = (1 + t * self.recall / (1 + max(lag - 2, 0) / 50)) / (1 + t)
+        self.span = (1 + t * self.span / (1 + max(lag - 2, 0) / 50)) / (1 + t)
 
     def direction(self, g):
-        youth, cosine = 50 / (self.age + 50), 0
-        self.v += max(0.001 / (1 - 0.999**self.age), youth * self.glide) * (g * g + 1e-16 - self.v)
-        d = -g / np.sqrt(self.v)
-        if self.has_momentum:
-            cosine = d @ self.m / (norm(d) * norm(self.m) or 1)
-        if g.any():
-            self.glide += (max(cosine, 0) ** 2 - self.glide) / 50
-            self.swing += (min(cosine, 0) ** 2 - self.swing) / 50
-        if self.has_momentum:
-            inertia = (1 - youth) * (1 - (1 - self.swing) ** 3 / 2)
-            d = self.m = inertia * self.m + (1 - inertia) * d
-        return d - self.decay * self.point
+        t = min(self.guard.gradients, self.memory)
+        a = max(0.001 / (1 - 0.999**t), self.aligned * 50 / (t + 50))
+        self.v += g.any() * a * (g * g + 1e-16 - self.v)
+        h, back = -g / np.sqrt(self.v), max(self.opposed - self.aligned, 0)
+        u = self.has_momentum * t / (t + 50 * (1 - 0.9 * back)) * (1 - (1 - back) ** 6 / 2)
+        cosine = self.has_momentum * h @ self.m / (norm(h) * norm(self.m) or 1)
+        self.aligned += g.any() * (max(cosine, 0) ** 2 - self.aligned) / 50
+        turn = min(cosine, 0) ** 2 * min(1, h @ h / (self.m @ self.m or 1))
+        self.opposed += g.any() * (turn - self.opposed) / 50
+        self.m = u * self.m + (1 - u) * h
+        return self.m
 
-    def earn(self, g, d, counts, f):
-        t, n = self.t, counts.sum()
-        few = 0 if self.best else 1 / n
-        self.q = 1 - (t > self.memory) * f / (self.memory + 1)
-        if n:
-            self.r = max(self.r, np.abs(self.point[counts]).mean(), 0.1 + few)
+    def measure_units(self, gap):
+        size = self.sums(np.abs(self.point)) / self.entries
+        if self.t == 1:
+            floor = 0.1 + 1 / len(self.point)
+            self.first_size = size
+            spread = np.maximum(size - np.abs(self.sums(self.point)) / self.entries, floor)
+            self.unit = np.minimum(np.where((self.entries == 1) & (size > 0), size, spread), 1)
+        squares = np.where(self.entries > 1, 0.64, 1) * self.sums(self.w**2)
+        distance = np.sqrt(np.maximum(squares, self.sums(gap**2)) / self.entries)
+        most = np.minimum(self.first_size + size, self.t**3 * np.clip(self.first_size, 0.1, 1))
+        self.unit = np.maximum(self.unit, np.minimum(distance, most))
+
+    def earn(self, g, d, f, fade, counts):
+        """Gives each group's step, before the schedule."""
+        t, n = self.t, len(g)
+        if counts:
             weight = share(self.age) if self.stride else 1
             self.stride = ((1 - weight) * self.stride**2 + weight * d @ d / n) ** 0.5
-        unit = self.r / max(self.stride, 1)
-        leash = unit * min(0.015 * t**0.5, 0.9 / min(t - self.idle, self.memory) ** 0.5)
-        self.idle += (1 - f) * (self.schedule(t) > f)
-        first = least = self.least
-        if least == 1e-6:
-            safe = 0.03 * weighted_size(g, self.point) / max(self.stride, 1) if few else np.inf
-            first, least = min(unit * (1e-4 + few**3), safe), min(least, self.best or safe)
-        self.s = self.s if self.best else least
-        self.won -= f * self.s * g @ self.w
-        self.staked += f * self.s * abs(g @ d)
+        reach = 1 / max(self.stride, 1)
+        last = counts * f * np.maximum(self.s * self.unit, self.least)
+        self.won -= last @ self.sums(g * self.w)
+        self.staked += last * np.abs(self.sums(g * d))
         winding = max(1, self.path / (norm(self.w) or 1))
-        earned = 1.5 * winding * self.won / (self.staked or 1)
-        best = np.clip(earned, self.q * self.best, 1.5 * self.best) or first
-        self.best = max(least, min(best, leash))
-        self.s = max(least, self.best * self.recall ** (0.15 * (1 - 2 / winding)))
-        self.w += f * self.s * d
-        self.path += f * self.s * norm(d)
+        earned = 2 * winding * self.won / (self.unit @ self.staked or 1)
+        power = np.where(self.entries > 1, 0.15, 0.2)
+        sunk = self.s * (1 - 1 / self.age) ** 0.25
+        lowest = (1 - fade) * np.clip(max(4 * earned, 0.02 * reach), sunk, self.s)
+        first = self.least / self.unit.max() or reach * (1e-4 + 1 / n**3)
+        if counts:
+            s = np.clip(earned, lowest, 1.5 * self.s) if self.s else first
+            self.s = min(s, reach * min(0.015 * t**0.5, 0.9 / self.age**0.5))
+        steps = np.maximum(
+            self.s * self.unit * self.span ** (power * (1 - 2 / winding)), self.least
+        )
+        self.step_size = steps @ self.entries / n
+        self.path += counts * f * norm(steps[self.groups] * d)
+        return steps
 
-    def fade(self, q):
-        """Gives the way back towards the start."""
-        back, guard = (1 - q) * self.w, self.guard
-        self.w, self.path = q * self.w, q * self.path
-        self.won, self.staked = q * self.won, q * self.staked
+    def forget(self, q):
+        self.w, self.path, self.hint = q * self.w, q * self.path, q * self.hint
+        self.won, self.staked, guard = q * self.won, q * self.staked, self.guard
         guard.largest, guard.threshold = q * guard.largest, q * guard.threshold
         guard.lull = [q * norm for norm in guard.lull]
-        return back
 
     def update(self, g):
         self.t += 1
         self.age = min(self.t, self.memory)
-        b, f, c = self.b, self.schedule(self.t - 1), share(self.age * self.recall)
-        self.x = self.x + c / (1 - b + b * c) * (self.point - self.x)
+        b, f, c = self.b, self.schedule(self.t - 1), share(self.age * self.span)
+        fade = (self.t > self.memory) * f / (self.memory + 1)
+        gap, runs = self.point - self.x, g.any() or self.slopes <= 0
+        self.x = self.x + runs * c / (1 - b + b * c) * gap
         z = self.x + (self.point - self.x) / (1 - b)
         g = self.normalised(g)
         self.remember(g @ (z - self.x))
         d = self.direction(g)
-        counts = (g != 0) & ((self.point != self.x) | (self.best == 0))
-        self.earn(g * counts, d * counts, counts, f)
-        self.w += (self.t > self.memory) * f * self.s * d * (g == 0)
-        z, c = z + f * self.s * d, share(min(self.t + 1, self.memory) * self.recall)
-        if self.t > self.memory:
-            z = z - self.fade(self.q)
-        self.point = b * (self.x + c * (z - self.x)) + (1 - b) * z
+        self.measure_units(gap)
+        is_free = gap.any() or not self.s
+        step = f * self.earn(g, d, f, fade, is_free and g.any())[self.groups]
+        self.w += is_free * step * d
+        move = step * (d - self.decay * self.point) - fade * self.w
+        self.forget(1 - fade)
+        c = share(min(self.t + 1, self.memory) * self.span)
+        self.point = self.point + (1 - b + b * c) * move + runs * b * c * (z - self.x)

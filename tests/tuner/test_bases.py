@@ -32,10 +32,12 @@ def test_weight_decay_obeys_its_mask_and_the_schedule():
 
 
 def leash_after(base, is_silent=lambda t: False, **options):
-    def gradient(t, w):
-        return jnp.where(is_silent(t), 0, w - 1 + jax.random.normal(jax.random.key(t), w.shape))
+    start = (-1.0) ** jnp.arange(200)  # its unit is 1
 
-    run = ol.play(ol.tune_scale(base, **options), gradient, start=jnp.ones(200), steps=1_000)
+    def gradient(t, w):
+        return jnp.where(is_silent(t), 0, w - start + jax.random.normal(jax.random.key(t), w.shape))
+
+    run = ol.play(ol.tune_scale(base, **options), gradient, start=start, steps=1_000)
     return float(ol.diagnostics(run.state)["leash_radius"])
 
 

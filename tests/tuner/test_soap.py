@@ -14,7 +14,7 @@ import optax_leashed as ol
 from benchmarks.quality.data.images import flower_thumbnail
 from benchmarks.quality.losses import squared_error
 from benchmarks.quality.models.fields import Sine
-from optax_leashed._tuner import soap
+from optax_leashed._networks import soap
 
 RNG = np.random.default_rng(0)
 LEFT, RIGHT = (np.linalg.qr(RNG.standard_normal((n, n)))[0] for n in (6, 4))
@@ -24,10 +24,10 @@ GRADS = GRADS @ (RIGHT * 2.0 ** -np.arange(4)).T
 
 
 def documented(grads, b1, b2, period):
-    """The rule in CONTRIBUTING.md: NumPy, float64, no code from the package."""
+    """The rule in docs/rules.md: NumPy, float64, no code from the package."""
     means = [np.zeros((n, n)) for n in grads[0].shape]
     q, r = (np.eye(n) for n in grads[0].shape)
-    v, m, unit, glide, swing = 0, 0 * grads[0], 0, 1, 0
+    v, m, unit, aligned, opposed = 0, 0 * grads[0], 0, 1, 0
 
     def renewed(basis, mean):
         image = (mean / np.trace(mean) + 1e-4 * np.eye(len(mean))) @ basis
@@ -36,13 +36,16 @@ def documented(grads, b1, b2, period):
         return new
 
     for t, g in enumerate(grads, 1):
-        a, rotated = max((1 - b2) / (1 - b2**t), glide * 50 / (t + 50)), q.T @ g @ r
-        v = np.maximum((1 - a) * v + a * rotated**2, (1 / 64 + swing) * rotated**2)
+        a, rotated = max((1 - b2) / (1 - b2**t), aligned * 50 / (t + 50)), q.T @ g @ r
+        v = np.maximum((1 - a) * v + a * rotated**2, (1 / 64 + opposed) * rotated**2)
         h = q @ (rotated / np.sqrt(v + 0.0009 * v.mean())) @ r.T
         cosine = np.vdot(h, m) / (np.linalg.norm(h) * np.linalg.norm(m) or 1)
-        glide += (max(cosine, 0) ** 2 - glide) / 50
-        swing += (min(cosine, 0) ** 2 - swing) / 50
-        u = t / (t + 50) * (1 - (1 - b1) * (1 - swing) ** 6)
+        aligned += (max(cosine, 0) ** 2 - aligned) / 50
+        opposed += (
+            min(cosine, 0) ** 2 * min(1, np.vdot(h, h) / (np.vdot(m, m) or 1)) - opposed
+        ) / 50
+        back = max(opposed - aligned, 0)
+        u = t / (t + 50 * (1 - 0.9 * back)) * (1 - (1 - b1) * (1 - back) ** 6)
         m = u * m + (1 - u) * h
         unit = max((1 - a / 2) * unit, np.linalg.norm(g))
         means = [0.98 * c + 0.02 * x @ x.T / unit**2 for c, x in zip(means, (g, g.T), strict=True)]

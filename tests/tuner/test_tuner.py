@@ -91,7 +91,7 @@ def test_a_stage_that_lengthens_the_steps_is_not_taken_for_a_push():
 @pytest.mark.parametrize("slope", [1.0, -1.0])
 def test_training_starts_on_params_that_are_rounded_to_a_grid(slope):
     """The first entry rounds to 0, which its average nears for ever and never reaches."""
-    start, target = jnp.array([1e-4, 1.0]), jnp.array([slope, 1.0])
+    start, target = jnp.ones(20).at[0].set(1e-4), jnp.ones(20).at[0].set(slope)
     snap = lambda t, w: jnp.round(w * 1024) / 1024  # noqa: E731
     tx = ol.tune_scale(optax.adam(1.0))
-    assert errors(*train(tx, noise=0.0, touch=snap, target=target, start=start), target)[0] < 0.1
+    assert errors(*train(tx, noise=0.0, touch=snap, target=target, start=start), target)[0] < 0.03

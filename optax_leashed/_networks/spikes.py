@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from optax_leashed._learners.earned_betting import most_falls
 from optax_leashed._numerics.blocks import GLOBAL
 from optax_leashed._numerics.scalars import faded, like, ratio
 from optax_leashed._numerics.trees import Tree, count_if, counter
@@ -14,6 +13,11 @@ from optax_leashed._numerics.trees import Tree, count_if, counter
 _SPIKE = 4.0  # a norm this many times the largest so far is a spike
 _LULL = 10.0  # one this many times smaller belongs to a lull
 _PATIENCE = 4  # the largest norm falls once a lull is one in so many of the gradients
+
+
+def most_cuts(steps: jax.Array, memory: ArrayLike | None) -> jax.Array:
+    cuts = 2 * jnp.log2(1 + steps)
+    return cuts if memory is None else cuts + 2 * steps / like(memory, steps)
 
 
 class Spikes(NamedTuple):
@@ -42,7 +46,7 @@ class Spikes(NamedTuple):
         A long lull shows the largest gradients to have been spikes, which are cut in hindsight.
         """
         gradients = count_if(norm > 0, self.gradients)
-        may_cut = like(self.cuts, norm) + 1 <= most_falls(like(gradients, norm), memory)
+        may_cut = like(self.cuts, norm) + 1 <= most_cuts(like(gradients, norm), memory)
 
         is_low = norm < self.largest_norm / _LULL
         lull = jnp.where(is_low, count_if(norm > 0, self.lull), 0)

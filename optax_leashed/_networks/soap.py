@@ -1,7 +1,4 @@
-"""SOAP (Vyas et al., 2024): Adam's direction, in the eigenbases of G G' and G' G.
-
-It stands on the public protocol alone, as a part of a user's would.
-"""
+"""SOAP (Vyas et al., 2024): Adam's direction, in the eigenbases of G G' and G' G."""
 
 import functools
 import numbers
@@ -13,16 +10,21 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from optax_leashed._numerics.arguments import check_range, is_zero
-from optax_leashed._protocol import Feedback, reduction
-from optax_leashed._tuner.matrices import Layout, layouts
+from optax_leashed._networks import directions
+from optax_leashed._networks.directions import Cosines, Direction, Proposal
+from optax_leashed._networks.matrices import Layout, layouts
+from optax_leashed._networks.transformation import Round
+from optax_leashed._numerics.arguments import check_range
+from optax_leashed._numerics.blocks import GLOBAL
+from optax_leashed._numerics.devices import rarely
+from optax_leashed._numerics.scalars import like, shrinkage
+from optax_leashed._numerics.trees import count_if
 
 PERIOD = 10
 _MAX_SIDE = 1024
 _COVARIANCE_WEIGHT = 0.02  # of the newest gradient
 _DAMPING = 0.03  # of a matrix's root mean square gradient. A weaker direction takes shorter steps
 _SHIFT = 1e-4  # of the trace. Where the gradients say less, the old basis decides, not rounding
-_RAMP = 50.0  # the steps over which momentum comes in, and over which a path is judged
 _LONGEST = 8.0  # no entry of h is longer, in the bases
 _TINY = 1e-24
 
@@ -40,16 +42,12 @@ Sides = tuple[Side | None, Side | None]  # None is not rotated
 
 
 class SoapState(NamedTuple):
-    momentum: optax.Updates  # m
+    descent: optax.Updates  # -m
     mean_squares: optax.Updates  # v, in the bases, and in units of `unit` squared
     sides: Any  # a list of `Sides`, one a leaf
     unit: jax.Array  # the largest gradient norm, which fades as v does
-    glide: jax.Array  # near 1 while the steps keep their direction, and near 0 under noise
-    swing: jax.Array  # near 1 while each turns back on the last
-    steps: jax.Array  # since the first gradient that was not 0
-
-    def point(self) -> None:
-        """It has only directions."""
+    cosines: Cosines
+    steps: jax.Array  # of those with a gradient
 
 
 def _over(top: jax.Array, bottom: jax.Array) -> jax.Array:
@@ -79,10 +77,10 @@ def _rotated(stack: jax.Array, sides: Sides, back: bool = False) -> jax.Array:
     return stack
 
 
-def _with_gradient(side: Side | None, stack: jax.Array) -> Side | None:
+def _with_gradient(side: Side | None, stack: jax.Array, weight: jax.Array) -> Side | None:
     if side is None:
         return None
-    mean = optax.incremental_update(_times(stack, stack.mT), side.covariance, _COVARIANCE_WEIGHT)
+    mean = optax.incremental_update(_times(stack, stack.mT), side.covariance, weight)
     return side._replace(covariance=mean)
 
 
@@ -90,14 +88,14 @@ def _with_gradient(side: Side | None, stack: jax.Array) -> Side | None:
 def _whitened(
     layout: Layout | None, grad: jax.Array, squares: jax.Array, sides: Sides, weights: Any
 ) -> tuple[jax.Array, jax.Array, Sides]:
-    """One leaf's h, with its new v and covariances. `weights` are those in `with_square`."""
+    """One leaf's h, with its new v and covariances."""
     found, fresh = (jax.tree.map(jnp.shape, each) for each in (sides, _first_sides(grad, layout)))
     if found != fresh:
         raise ValueError(
             f"The bases for a leaf of shape {grad.shape} were made for other params or options. "
             "Under `shard_map` each shard has its own, so call `init` inside the map."
         )
-    old, new, least = (weight.astype(grad.dtype) for weight in weights)
+    old, new, least, newest = (weight.astype(grad.dtype) for weight in weights)
 
     def with_square(v: jax.Array, g: jax.Array) -> jax.Array:
         return jnp.maximum(old * v + new * g**2, least * g**2)
@@ -106,7 +104,7 @@ def _whitened(
         squares = with_square(squares, grad)
         return grad * jax.lax.rsqrt(squares + _TINY), squares, sides
     stack = layout.stacked(grad)
-    sides = _with_gradient(sides[0], stack), _with_gradient(sides[1], stack.mT)
+    sides = _with_gradient(sides[0], stack, newest), _with_gradient(sides[1], stack.mT, newest)
     rotated = _rotated(stack, sides)
     v = with_square(layout.stacked(squares), rotated)
     # Undamped, the rounding errors beside a gradient of low rank would take full steps.
@@ -144,9 +142,9 @@ def _renewed_in_turn(sides: list[Side]) -> list[jax.Array]:
     return bases
 
 
-def _renewed_if(is_due: jax.Array, sides: list[Sides], feedback: Feedback) -> list[Sides]:
+def _renewed_if(is_due: jax.Array, sides: list[Sides]) -> list[Sides]:
     flat, treedef = jax.tree.flatten(sides, is_leaf=lambda node: isinstance(node, Side))
-    bases = feedback.rarely(is_due, lambda: _renewed_in_turn(flat), [side.basis for side in flat])
+    bases = rarely(is_due, lambda: _renewed_in_turn(flat), [side.basis for side in flat])
     new = [side._replace(basis=basis) for side, basis in zip(flat, bases, strict=True)]
     return jax.tree.unflatten(treedef, new)
 
@@ -212,61 +210,45 @@ def scale_by_soap(
         dtype = jnp.result_type(jnp.float32, *(leaf.dtype for leaf in leaves))
         sides = [*map(_first_sides, leaves, layouts(params, weight_dimension_numbers, longest))]
         return SoapState(
-            momentum=optax.tree.zeros_like(params),
+            descent=optax.tree.zeros_like(params),
             mean_squares=optax.tree.zeros_like(params),
             # `map_params` tries `init` on no leaves. Given a leaf here, it passes the list by.
             sides=sides or jnp.zeros((), jnp.int32),
             unit=jnp.zeros((), dtype),
-            glide=jnp.ones((), dtype),
-            swing=jnp.zeros((), dtype),
+            cosines=Cosines(jnp.ones((), dtype), jnp.zeros((), dtype)),
             steps=jnp.zeros((), jnp.int32),
         )
 
-    def step(state: SoapState, feedback: Feedback) -> tuple[optax.Updates, SoapState]:
-        (grads, tree), dtype = jax.tree.flatten(feedback.grads), state.unit.dtype
+    def propose(old: SoapState, now: Round) -> Proposal:
+        grads, tree = jax.tree.flatten(now.grads)
         if not grads:
-            return feedback.grads, state
-        has_gradient = feedback.size > 0
-        steps = jnp.where(has_gradient | (state.steps > 0), optax.safe_increment(state.steps), 0)
-        t = feedback.age(jnp.maximum(steps, 1).astype(dtype))
-        youth, log_b2 = _RAMP / (t + _RAMP), jnp.log(jnp.asarray(b2, dtype))
-        # Steps that glide are too short, and old gradients would keep them so.
-        weight = jnp.clip(jnp.expm1(log_b2) / jnp.expm1(t * log_b2), youth * state.glide, 1)
-        unit = jnp.maximum((1 - weight / 2) * state.unit, feedback.size)
-        # A swing can grow far faster than a mean, and throw away a fit that had converged.
-        least = _LONGEST**-2 + state.swing
-        weights = (1 - weight) * _over(state.unit, unit) ** 2, weight, least
+            return Proposal(now.grads, None, now.grads, lambda *_: old)
+        steps = count_if(now.norm > 0, old.steps)
+        t = now.age(like(jnp.maximum(steps, 1), old.unit))
+        a, norm = old.cosines.square_weight(b2, t, now), GLOBAL.norm(now.grads, now.axes)
+        unit = jnp.maximum((1 - a / 2) * old.unit, norm)
+        # Steps that turn back can grow far faster than a mean, and throw away a converged fit.
+        least = _LONGEST**-2 + old.cosines.opposed
+        newest = jnp.where(now.norm > 0, _COVARIANCE_WEIGHT, 0)
+        weights = (1 - a) * shrinkage(old.unit, unit) ** 2, a, least, newest
 
         rows = zip(
-            layouts(feedback.grads, weight_dimension_numbers, longest),
+            layouts(now.grads, weight_dimension_numbers, longest),
             (_over(grad, unit) for grad in grads),
-            jax.tree.leaves(state.mean_squares),
-            state.sides,
+            jax.tree.leaves(old.mean_squares),
+            old.sides,
             strict=True,
         )
         h, squares, sides = zip(*(_whitened(*row, weights) for row in rows), strict=True)
-        h, squares, old = *(jax.tree.unflatten(tree, x) for x in (h, squares)), state.momentum
+        h, squares = (jax.tree.unflatten(tree, x) for x in (h, squares))
+        h, m = optax.tree.scale(-1, h), old.descent
+        hm, hh, mm = (GLOBAL.inner(*pair, now.axes) for pair in ((h, m), (h, h), (m, m)))
+        cosines = old.cosines.after(hm, hh, mm, now)
+        u = cosines.momentum(b1, t, now)
+        d = jax.tree.map(lambda h, m: m + like(1 - u, m) * (h - m), h, m)
 
-        lengths = feedback.dot(h, h) * feedback.dot(old, old)
-        cosine = feedback.dot(h, old) * jax.lax.rsqrt(lengths + _TINY)
-        rate = has_gradient.astype(dtype) / _RAMP
-        glide = state.glide + rate * (jnp.maximum(cosine, 0) ** 2 - state.glide)
-        swing = state.swing + rate * (jnp.minimum(cosine, 0) ** 2 - state.swing)
-        u = (1 - youth) * (1 - (1 - jnp.asarray(b1, dtype)) * (1 - swing) ** 6)
-        direction = jax.tree.map(lambda h, m: h + u.astype(h.dtype) * (m - h), h, old)
+        is_due = (now.norm > 0) & (steps % jnp.asarray(period, int) == 0)
+        new = SoapState(d, squares, _renewed_if(is_due, list(sides)), unit, cosines, steps)
+        return Proposal(d, directions.decay(weight_decay, mask, now), d, lambda *_: new)
 
-        new = SoapState(direction, squares, list(sides), unit, glide, swing, steps)
-        new = feedback.unless_skipped(new, state)
-        is_due = (steps > 0) & (steps % jnp.asarray(period, int) == 0) & ~feedback.is_skipped
-        new = new._replace(sides=_renewed_if(is_due, new.sides, feedback))
-        if not is_zero(weight_decay):
-            if feedback.params is None:
-                raise ValueError(
-                    "Weight decay reads the params: call `update(grads, state, params)`."
-                )
-            decay = optax.add_decayed_weights(jnp.asarray(weight_decay, dtype), mask)
-            direction, _ = decay.update(direction, decay.init(direction), feedback.params)
-        return feedback.unless_skipped(direction), new
-
-    gap, traits = "SOAP is a heuristic", {"lacks_point": True, "uphill": True}
-    return reduction("soap", None, init, step, bound=gap, traits=traits, commits=True)
+    return directions.as_transformation("scale_by_soap", Direction(init, propose), -1.0)

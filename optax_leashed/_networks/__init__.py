@@ -1,0 +1,1 @@
+"""The optimizers for networks: plain Optax transformations, with no proof."""

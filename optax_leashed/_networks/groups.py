@@ -1,0 +1,142 @@
+"""Sums over the groups of entries that share a unit, and the way back. All XLA's needs are here.
+
+A leaf is one group. But each entry of a short leaf is a group, since that is how people write a
+fit. "One number a group" is one vector, so that a rule's scalar work is done once for all leaves.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from optax_leashed._numerics.compiler import entries, joined
+from optax_leashed._numerics.devices import Axes, cut_axes, varying_axes
+from optax_leashed._numerics.scalars import like
+from optax_leashed._numerics.trees import Tree, widest_dtype
+
+SHORT = 16
+_ROW, _LONGEST_ROW = 2**16, 2**22  # terms that are added one by one lose digits past these
+
+Sums = Mapping[str, jax.Array]  # by the name of their term
+Terms = Callable[..., Sums]
+
+
+def zeros(params: Tree) -> jax.Array:
+    """Room for a number a group. A short leaf gets the most, since `init` may be given a shard."""
+    room = sum(SHORT if leaf.size <= SHORT else 1 for leaf in jax.tree.leaves(params))
+    return jnp.zeros(max(room, 1), widest_dtype(params))  # Orbax refuses a size of 0
+
+
+class _Leaf(NamedTuple):
+    size: int  # over all devices
+    cut: Axes  # the axes of `shard_map` across which it is cut
+
+    @property
+    def groups(self) -> int:
+        return self.size if self.size <= SHORT else 1
+
+    def places(self, shape: tuple[int, ...]) -> jax.Array:
+        """The group of each entry that this device holds of a short leaf."""
+        first = jax.lax.axis_index(self.cut) * math.prod(shape) if self.cut else 0
+        return first + jnp.arange(math.prod(shape), dtype=jnp.int32).reshape(shape)
+
+
+def _add_up(terms: list[jax.Array], axes: tuple[int, ...]) -> list[jax.Array]:
+    """XLA's CPU compiler makes a pass for each sum, and stores its terms, unless they are joined.
+
+    But across devices it gathers the parts of a joined sum, and `jit` may yet shard any array.
+    """
+    length = math.prod(terms[0].shape[axis] for axis in axes)
+    if jax.device_count() > 1 or jax.default_backend() != "cpu" or not axes:
+        return [term.sum(axes) for term in terms]
+    if length > _ROW and len(axes) > 1:
+        return _add_up(_add_up(terms, axes[-1:]), axes[:-1])
+    if length > _LONGEST_ROW:
+        return [term.sum(axes) for term in terms]
+    none = [np.zeros((), term.dtype) for term in terms]
+    return jax.lax.reduce(terms, none, lambda a, b: [*map(jnp.add, a, b)], axes)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _sums(rule: Terms, leaf: _Leaf, arrays: Any) -> jax.Array:
+    """A row a group, and a column a term, in the order of their names."""
+    terms = jax.tree.leaves(rule(*arrays))
+    shape = terms[0].shape
+    if leaf.size > SHORT:
+        return jnp.stack(_add_up(terms, tuple(range(len(shape)))))[None]
+    # A reshape would gather a sharded leaf.
+    is_own = jax.nn.one_hot(leaf.places(shape), leaf.size, dtype=bool, axis=0)
+    terms = [jnp.where(is_own, term[None], 0) for term in terms]
+    return jnp.stack(_add_up(terms, tuple(range(1, 1 + len(shape)))), 1)
+
+
+class Groups:
+    """Those of a tree. `model` is a vector from `zeros`."""
+
+    def __init__(self, tree: Tree, axes: Axes, model: jax.Array) -> None:
+        arrays, self.treedef = jax.tree.flatten(tree)
+        cuts = [cut_axes(array, axes) for array in arrays]
+        sizes = (
+            a.size * math.prod(map(jax.lax.axis_size, c)) for a, c in zip(arrays, cuts, strict=True)
+        )
+        self.leaves, self.axes = [*map(_Leaf, sizes, cuts)], axes
+        self.kinds = [jax.typeof(array) for array in arrays]
+        counts = [leaf.groups for leaf in self.leaves]
+        *self.starts, used = itertools.accumulate(counts, initial=0)
+        self.spare = len(model) - used
+        if self.spare < 0:
+            raise ValueError("The gradients must have the shapes of the params given to `init`.")
+        sizes = np.repeat([leaf.size / max(leaf.groups, 1) for leaf in self.leaves], counts)
+        self.entries = jnp.asarray(np.pad(sizes, (0, self.spare)), model.dtype)
+
+    def zip(self, *trees: Tree | None) -> list[tuple[Any, ...]]:
+        """The leaves of `trees`, side by side. A tree that is `None` gives `None` for each."""
+        none = [None] * len(self.leaves)
+        return [
+            *zip(
+                *(none if t is None else self.treedef.flatten_up_to(t) for t in trees), strict=True
+            )
+        ]
+
+    def unzip(self, rows: list[tuple[Any, ...]], count: int) -> list[Tree]:
+        return [self.treedef.unflatten(row[i] for row in rows) for i in range(count)]
+
+    def sums(self, rule: Terms, *trees: Tree | None) -> Sums:
+        """For each group, the sum of each term that `rule` gives for the leaves of `trees`."""
+        names = sorted(jax.eval_shape(rule, *(None if tree is None else 0.0 for tree in trees)))
+        rows = []
+        for leaf, arrays in zip(self.leaves, self.zip(*trees), strict=True):
+            row = like(_sums(rule, leaf, arrays), self.entries)
+            copies = math.prod(jax.lax.axis_size(a) for a in self.axes if a not in leaf.cut)
+            rows.append(row / copies if self.axes else row)
+        table = joined([*rows, jnp.zeros((self.spare, len(names)), self.entries.dtype)])
+        table = jax.lax.psum(table, self.axes) if self.axes else table
+        return dict(zip(names, table.T, strict=True))
+
+    def spread(self, *vectors: jax.Array) -> Tree:
+        """For each leaf, its part of each vector, in a shape that broadcasts to its own."""
+        table = jnp.stack(vectors, 1)
+        long = [
+            start for leaf, start in zip(self.leaves, self.starts, strict=True) if leaf.size > SHORT
+        ]
+        found, rows = [], entries(table[np.array(long, np.int32)])
+        for leaf, kind, start in zip(self.leaves, self.kinds, self.starts, strict=True):
+            if leaf.size > SHORT:
+                found.append(next(rows).astype(kind.dtype))
+            else:
+                found.append(table.T[:, start + leaf.places(kind.shape)].astype(kind.dtype))
+        return self.treedef.unflatten(found)
+
+    def shared(self, tree: Tree) -> Tree:
+        """`tree`, typed as the same on every device, even if the state's specs say otherwise."""
+
+        def share(values: jax.Array) -> jax.Array:
+            axes = tuple(a for a in self.axes if a in varying_axes(jax.typeof(values)))
+            return jax.lax.pmean(values, axes) if axes else values
+
+        return jax.tree.map(share, tree)

@@ -1,0 +1,181 @@
+"""One step of `tune_scale`: cut a spike, ask the base for a direction, earn the step, average."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+
+from optax_leashed._networks import average, groups
+from optax_leashed._networks.average import Rates, Window
+from optax_leashed._networks.directions import direction_of
+from optax_leashed._networks.earned_step import Earnings, Options
+from optax_leashed._networks.scaling import Scaling
+from optax_leashed._networks.spikes import Spikes
+from optax_leashed._networks.transformation import Round, transformation
+from optax_leashed._networks.units import Units
+from optax_leashed._numerics import trees
+from optax_leashed._numerics.arguments import (
+    check_optional,
+    check_range,
+    check_schedule,
+    without_a_rate,
+)
+from optax_leashed._numerics.compiler import settled
+from optax_leashed._numerics.devices import sharded_like
+from optax_leashed._numerics.scalars import finite, like, ratio, root
+from optax_leashed._numerics.trees import Tree
+
+K = 0.015
+_BASE_STRIDE = 0.14  # a base may have much momentum from the start, so its leash is this short
+
+
+class TunedState(NamedTuple):
+    mean: Tree  # x
+    displacement: Tree  # w
+    window: Window
+    earnings: Earnings
+    scaling: Scaling
+    base: Any
+
+    def point(self) -> None:
+        """It keeps no copy of the start."""
+
+    def average_params(self) -> Tree:
+        return jax.tree.map(jnp.real, self.mean)
+
+    def is_average_of(self, params: Tree, epsilon: float) -> jax.Array:
+        return self.window.fits(self.mean, params, epsilon)
+
+    def diagnostics(self) -> dict[str, jax.Array]:
+        return {"hint": self.scaling.largest, "truncated_steps": self.scaling.spikes.cuts}
+
+
+def _terms(*leaves: Any) -> dict[str, jax.Array]:
+    """Of every sum that the rule needs, so that one pass over a leaf takes them all."""
+    g, d, decay, h, w, x, y = leaves
+    gap, move = finite(y) - x, d if decay is None else d + decay
+    w = jnp.where(gap == 0, 0, w)  # a frozen entry, which is on its average, would win for ever
+    terms = dict(gg=g * g, gd=g * d, gw=g * w, dd=d * d, hh=h * h, hd=h * d, ww=w * w)
+    terms |= dict(y=finite(y), size=jnp.abs(finite(y)), gap=gap**2, slope=g * gap, along=gap * move)
+    return terms if decay is None else terms | {"moves": move * move}
+
+
+@jax.jit(static_argnums=1)
+def _advance(rates: Rates, dtype: Any, *leaves: Any) -> tuple[jax.Array, ...]:
+    mean, param, w, d, decay, (step, counted) = leaves
+    move, w = step * (d if decay is None else d + decay), w + counted * d
+    if rates.fade is not None:
+        # Without the way back, noise would grow the params, and dead units would stay dead.
+        back = like(rates.fade, w) * w
+        move, w = move - back, w - back
+    return *average.advance(mean, param, move, dtype, rates), w
+
+
+@without_a_rate
+def tune_scale(
+    base: optax.GradientTransformation,
+    *,
+    initial_wealth: ArrayLike | None = None,
+    k: ArrayLike = K,
+    interpolation: ArrayLike = 0.0,
+    schedule: optax.ScalarOrSchedule = 1.0,
+    total_steps: ArrayLike | None = None,
+    stride: ArrayLike | None = None,
+    reward: ArrayLike = 2.0,
+    memory: ArrayLike | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Learns the step size of any Optax optimizer. Evaluate at `eval_params`. A heuristic.
+
+    Each leaf steps in a unit of its own: its size at first, and then the distance that it has
+    gone. So does each entry of a leaf of 16 entries or fewer. The step starts too short to harm a
+    model, and grows only as the run's winnings prove that the solution is further off. A leash
+    holds it, which opens as k sqrt(t) units and later closes as 1 / sqrt(t). The manual's page
+    "The rules" has the equations. The state is the base's, and two arrays like the params.
+
+    Args:
+        base: An optimizer with its learning rate set to 1, or `scale_by_soap()`. Its weight decay
+            is multiplied by each leaf's step size, and plays no part in earning that.
+        initial_wealth: The first step size, and the least, for every leaf alike. By default there
+            is no least, and the first is 1e-4 of a unit, or more if the params are few.
+        k: How fast the leash opens. It can only hold the step size down.
+        interpolation: In [0, 1). How far the params sit from the base optimizer's iterate towards
+            the average. It acts as momentum: use 0.9 if `base` has none.
+        schedule: A factor on the step size, or a function of the step that gives one. It is no
+            learning rate, so let it peak at 1.
+        total_steps: For when the state will be dropped. This call to `update`, counted from 1,
+            takes the params to `eval_params`. Later ones take steps as short as the average's,
+            so it is safe to run on: if unsure of the count, give too few. After about five times
+            as many, the steps grow long again, and only `eval_params` gives the result.
+        stride: The root mean square of the base's first steps, if you know it, as 1 is for
+            `adam_direction`. The leash is then longer, and does not open as those steps shrink.
+        reward: The step over the one that the winnings prove. Less suits a base that wins quickly.
+        memory: For data or targets that change: about how many steps are remembered. From that
+            step on the leash stops closing, and the winnings and the distance gone fade at that
+            rate. So a param that no gradient holds in place goes back to its start.
+
+    Examples:
+        >>> tx = ol.tune_scale(optax.lion(1.0))
+        >>> run = ol.play(tx, lambda t, w: w - 3.0, start=1.0, steps=1000)
+        >>> print(f"{ol.eval_params(run.state, run.params):.1f}")
+        3.0
+    """
+    least = (
+        0.0 if initial_wealth is None else check_range("initial_wealth", initial_wealth, above=0)
+    )
+    k, stride = check_range("k", k, above=0), check_optional("stride", stride, above=0)
+    reward, schedule = check_range("reward", reward, above=0), check_schedule(schedule)
+    b = check_range("interpolation", interpolation, at_least=0, below=1)
+    total_steps = check_optional("total_steps", total_steps, at_least=1, below=2**31)
+    memory = check_optional("memory", memory, at_least=1)
+    direction = direction_of(base)
+    # The params take only part of each step, so a strong pull has nearly `leashed_adam`'s leash.
+    guess = Options(least, k * _BASE_STRIDE, reward, _BASE_STRIDE ** (1 - b**2), 0.0)
+    options = guess if stride is None else Options(least, k, reward, 1.0, stride)
+
+    def init(given: Tree) -> TunedState:
+        params = trees.widen(given)
+
+        def scalars(*values: ArrayLike) -> list[jax.Array]:  # each new: none can be donated twice
+            return [jnp.array(value, trees.widest_dtype(params)) for value in values]
+
+        unit, size, stakes = (groups.zeros(params) for _ in range(3))
+        s, won, *others = scalars(0, 0, 0, 0, least, 0)
+        return TunedState(
+            mean=average.first_mean(given),
+            displacement=optax.tree.zeros_like(params),
+            window=Window(*scalars(1, 0, 0, 0), trees.counter(), trees.counter()),
+            earnings=Earnings(s, Units(unit, size), won, stakes, *others),
+            scaling=Scaling(Spikes.first(params), *scalars(0, 0)),
+            base=direction.init(params),
+        )
+
+    def step(state: TunedState, now: Round) -> tuple[Tree, TunedState]:
+        grads, params = (sharded_like(x, state.mean) for x in (now.grads, now.required_params()))
+        each = groups.Groups(grads, now.axes, state.earnings.stakes)
+        old = window, earnings, scaling = state.window, each.shared(state.earnings), state.scaling
+        now, entries = now._replace(grads=grads, memory=memory), each.entries.sum()
+
+        g, scaling = scaling.normalised(now, entries)
+        x, y = state.average_params(), jax.tree.map(average.point, state.mean, params, now.dtypes)
+        given = now._replace(grads=g, params=trees.finite_part(y))
+        d, decay, h, finish = direction.propose(state.base, given)
+        sums = each.sums(_terms, g, d, decay, h, state.displacement, x, y)
+
+        factor = schedule(window.steps) if callable(schedule) else schedule
+        rates, clock, window = window.after(now, sums, b, factor, total_steps)
+        is_solver = "value_fn" in now.extra_args
+        steps, counted, earnings = earnings.after(sums, each.entries, clock, options, is_solver)
+        window = window.expecting(sums, each.entries, steps, rates)
+        scaling = scaling.after(ratio(root(sums["gg"].sum()), entries), now, rates.fade)
+
+        rates = settled(rates if memory is not None else rates._replace(fade=None))
+        steps = each.spread(steps, counted)
+        leaves = each.zip(now.dtypes, state.mean, params, state.displacement, d, decay, steps)
+        updates, mean, w = each.unzip([_advance(rates, *leaf) for leaf in leaves], 3)
+        scalars = optax.tree.where(now.is_skipped, old, (window, earnings, scaling))
+        base = finish(*(sums[name].sum() for name in ("dd", "hh", "hd")))
+        return updates, TunedState(mean, w, *scalars, base)
+
+    return transformation("tune_scale", init, step, average_power=average.POWER)

@@ -1,1 +1,0 @@
-"""`tune_scale`, and the directions of Adam and SOAP. Nothing here has a proof."""
