@@ -8,7 +8,15 @@ from jax.flatten_util import ravel_pytree
 
 from optax_leashed._networks.tune_scale import TunedState
 from optax_leashed._numerics.devices import on_device, sharded_like
-from optax_leashed._numerics.trees import Tree, is_inexact, is_number, narrow, same_layout, widen
+from optax_leashed._numerics.trees import (
+    Tree,
+    is_inexact,
+    is_number,
+    narrow,
+    numbers_only,
+    same_layout,
+    widen,
+)
 from optax_leashed._protocol import LearnerState
 from optax_leashed._protocol.states import learner_states, leaves_at, offers, unwrapped
 
@@ -33,18 +41,19 @@ def eval_params(state: Any, params: Tree) -> Tree:
         >>> print(run.params, ol.eval_params(run.state, run.params))
         3.0 1.0
     """
-    states, (leaves, treedef) = learner_states(state), jax.tree.flatten(params)
-    numbers = treedef.unflatten(leaf if is_number(leaf) else None for leaf in leaves)
+    states = learner_states(state)
     # Eager code is slow on many leaves. But other states may warn, or need values.
     is_pure = all(isinstance(each.inner, TunedState) for each in states)
-    averages = (_jitted_averages if is_pure else _averages)(states, numbers)
+    averages = (_jitted_averages if is_pure else _averages)(states, numbers_only(params))
     if jax.tree.leaves(averages) and (held := _numpyro_params(state, params)) is not None:
         averages = _if_unconstrained(averages, held, params)
     each = iter(averages)
-    found = (next(each) if is_number(leaf) else None for leaf in leaves)
-    return treedef.unflatten(
-        old if new is None else new for old, new in zip(leaves, found, strict=True)
-    )
+
+    def result(leaf: Any) -> Any:
+        average = next(each) if is_number(leaf) else None
+        return leaf if average is None else average
+
+    return jax.tree.map(result, params)
 
 
 def _averages(states: list[Any], params: Tree) -> list[jax.Array | None]:

@@ -37,13 +37,9 @@ def _rescaled(weight: jax.Array, scale: jax.Array, grad: jax.Array) -> jax.Array
 
 
 @jax.jit
-def _normalised(scale: jax.Array, grad: jax.Array) -> jax.Array:
-    return -grad * scale
-
-
-@jax.jit
-def _mixed(u: jax.Array, mean: jax.Array, h: jax.Array) -> jax.Array:
-    return mean + like(1 - u, h) * (h - mean)
+def _mixed(u: jax.Array, mean: jax.Array, scale: jax.Array, grad: jax.Array) -> jax.Array:
+    """It works out h for itself, or XLA would store h."""
+    return mean - like(1 - u, mean) * (grad * scale + mean)
 
 
 def adam_direction(
@@ -90,13 +86,15 @@ def adam_direction(
         t = now.age(like(jnp.maximum(steps, 1), now.norm))
         a, u = settled((old.cosines.square_weight(b2, t, now), old.cosines.momentum(0.5, t, now)))
         scale = jax.tree.map(partial(_rescaled, a), old.scale, now.grads)
-        h = jax.tree.map(_normalised, scale, now.grads)
-        d = jax.tree.map(partial(_mixed, u), old.momentum, h) if momentum else h
+        h = jax.tree.map(lambda grad, scale: -grad * scale, now.grads, scale)
+        d = jax.tree.map(partial(_mixed, u), old.momentum, scale, now.grads) if momentum else h
 
-        def finish(dd: jax.Array, hh: jax.Array, hd: jax.Array) -> AdamState:
-            # <h, m> follows from <h, d>, since d = u m + (1 - u) h.
-            mm = old.squared_length
-            cosines = old.cosines.after(ratio(hd - (1 - u) * hh, u), hh, mm, now)
+        def finish(dd: jax.Array, hh: jax.Array) -> AdamState:
+            # d = u m + (1 - u) h, so the lengths give <h, m>, unless rounding has hidden h.
+            mm, new = old.squared_length, (1 - u) ** 2 * hh
+            hm = ratio(dd - u**2 * mm - new, 2 * u * (1 - u))
+            is_seen = momentum & (new > jnp.finfo(dd.dtype).eps * dd)
+            cosines = old.cosines.after(jnp.where(is_seen, hm, 0), hh, mm, now)
             dd = jnp.where(now.is_skipped | (not momentum), mm, dd)
             return AdamState(scale, d if momentum else None, dd, cosines, steps)
 

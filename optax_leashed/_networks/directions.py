@@ -22,8 +22,8 @@ class Proposal(NamedTuple):
     direction: Tree  # d: downhill, at a learning rate of 1
     decay: Tree | None  # what weight decay adds to that
     newest: Tree  # h: d before its momentum, or d itself if the new state has no need of it
-    # From |d|**2, |h|**2 and <h, d> to the new state. The tuner takes them with its own sums.
-    finish: Callable[[jax.Array, jax.Array, jax.Array], Any]
+    # From |d|**2 and |h|**2 to the new state. The tuner takes them with its own sums.
+    finish: Callable[[jax.Array, jax.Array], Any]
 
 
 class Direction(NamedTuple):
@@ -36,13 +36,22 @@ def as_transformation(name: str, direction: Direction, sign: float) -> Heuristic
 
     def step(state: Any, now: Round) -> tuple[Tree, Any]:
         d, decay, h, finish = direction.propose(state, now)
-        state = finish(*(GLOBAL.inner(*pair, now.axes) for pair in ((d, d), (h, h), (h, d))))
+        state = finish(GLOBAL.inner(d, d, now.axes), GLOBAL.inner(h, h, now.axes))
         d = d if decay is None else optax.tree.add(d, decay)
         return jax.tree.map(lambda x: jnp.where(now.is_skipped, 0, sign * x), d), state
 
     tx = transformation(name, lambda params: direction.init(widen(params)), step)
     tx.direction = direction
     return tx
+
+
+def _own_part(update: jax.Array, mirrored: jax.Array, grad: jax.Array) -> jax.Array:
+    """Not its decay: the part that changes its sign with the params', unless that is all of it.
+
+    Nor a step with no gradient. Lion's stay at full length, and would feed the unit.
+    """
+    even = update / 2 + mirrored / 2
+    return jnp.where(grad == 0, 0, jnp.where(jnp.isfinite(even) & (even != 0), even, update))
 
 
 def direction_of(base: Any) -> Direction:
@@ -60,13 +69,13 @@ def direction_of(base: Any) -> Direction:
         def updates(params: Tree) -> tuple[Tree, Any]:
             axes = {"axis_name": now.axes} if now.axes else {}
             found, new = base.update(now.grads, state, params, **now.extra_args, **axes)
-            return jax.tree.map(lambda x: jnp.where(now.is_skipped, 0, sign * x / 2), found), new
+            return jax.tree.map(lambda x: jnp.where(now.is_skipped, 0, sign * x), found), new
 
-        # Weight decay is the part that changes its sign with the params'. XLA shares the rest.
-        (half, new), (mirrored, _) = updates(now.params), updates(optax.tree.scale(-1, now.params))
+        # XLA does once whatever does not read the params.
+        (whole, new), (mirrored, _) = updates(now.params), updates(optax.tree.scale(-1, now.params))
         new = optax.tree.where(now.is_skipped, state, optax.tree.cast_like(new, state))
-        d = optax.tree.add(half, mirrored)
-        return Proposal(d, optax.tree.sub(half, mirrored), d, lambda *_: new)
+        d = jax.tree.map(_own_part, whole, mirrored, now.grads)
+        return Proposal(d, optax.tree.sub(whole, d), d, lambda *_: new)
 
     return Direction(base.init, propose)
 
@@ -74,10 +83,8 @@ def direction_of(base: Any) -> Direction:
 def decay(rate: ArrayLike, mask: Any, now: Round) -> Tree | None:
     if is_zero(rate):
         return None
-    stage, none = (
-        optax.add_decayed_weights(-like(rate, now.norm), mask),
-        optax.tree.zeros_like(now.grads),
-    )
+    stage = optax.add_decayed_weights(-like(rate, now.norm), mask)
+    none = optax.tree.zeros_like(now.grads)
     return stage.update(none, stage.init(none), now.required_params())[0]
 
 

@@ -67,10 +67,8 @@ class Earnings(NamedTuple):
         def total(values: jax.Array) -> jax.Array:
             return jnp.where(counts, values, 0).sum()
 
-        units = optax.tree.where(
-            is_first, Units.first(sums, entries, counts, is_solver), self.units
-        )
-        units, n = units.after(sums, entries, t), total(entries)
+        fresh, n = Units.first(sums, entries, counts, is_solver), total(entries)
+        units = optax.tree.where(is_first, fresh, self.units).after(sums, entries, t)
 
         weight = jnp.where(n > 0, jnp.where(self.stride > 0, share(age), 1), 0)
         stride = root((1 - weight) * self.stride**2 + weight * ratio(total(sums["dd"]), n))
@@ -83,10 +81,9 @@ class Earnings(NamedTuple):
         # Noise raises the stakes as much as it winds the path.
         winding = jnp.maximum(1, ratio(self.path, root(sums["ww"].sum())))
         earned = reward * winding * ratio(won, (units.unit * stakes).sum())
-        lowest = (1 - fade) * jnp.clip(
-            jnp.maximum(4 * earned, _SAFE * reach), s * (1 - 1 / age) ** 0.25, s
-        )
-        # A `step_size` from `initial_wealth`, or from a checkpoint, is gone on from.
+        sunk = s * (1 - 1 / age) ** 0.25
+        lowest = (1 - fade) * jnp.clip(jnp.maximum(4 * earned, _SAFE * reach), sunk, s)
+        # A `step_size` from `initial_wealth`, or from a checkpoint, is where s starts.
         first = or_else(self.step_size / units.unit.max(), reach * (_FIRST + ratio(1, n) ** 3))
         wanted = jnp.where(is_first, first, jnp.clip(earned, lowest, 1.5 * s))
         s = jnp.where((n > 0) & (stride > 0), jnp.minimum(wanted, leash), s)
@@ -97,6 +94,6 @@ class Earnings(NamedTuple):
         steps = jnp.maximum(caution * s * units.unit, least)
         path = self.path + factor * root(total(steps**2 * sums["dd"]))
         step_size = jnp.where(s > 0, ratio((entries * steps).sum(), entries.sum()), self.step_size)
-        kept = ((1 - fade) * each for each in (won, stakes, path))
-        new = Earnings(s, units, *kept, stride, step_size, leash)
+        won, stakes, path = ((1 - fade) * each for each in (won, stakes, path))
+        new = Earnings(s, units, won, stakes, path, stride, step_size, leash)
         return factor * steps, jnp.where(is_free, factor * steps, 0), new

@@ -1,4 +1,4 @@
-"""Sums over the groups of entries that share a unit, and the way back. All XLA's needs are here.
+"""Sums over the groups of entries that share a unit, and the way back.
 
 A leaf is one group. But each entry of a short leaf is a group, since that is how people write a
 fit. "One number a group" is one vector, so that a rule's scalar work is done once for all leaves.
@@ -33,17 +33,33 @@ def zeros(params: Tree) -> jax.Array:
 
 
 class _Leaf(NamedTuple):
-    size: int  # over all devices
+    shape: tuple[int, ...]  # of the piece that this device holds
+    dtype: Any
     cut: Axes  # the axes of `shard_map` across which it is cut
+
+    @property
+    def size(self) -> int:
+        return math.prod([*self.shape, *map(jax.lax.axis_size, self.cut)])
 
     @property
     def groups(self) -> int:
         return self.size if self.size <= SHORT else 1
 
-    def places(self, shape: tuple[int, ...]) -> jax.Array:
+    def places(self) -> jax.Array:
         """The group of each entry that this device holds of a short leaf."""
-        first = jax.lax.axis_index(self.cut) * math.prod(shape) if self.cut else 0
-        return first + jnp.arange(math.prod(shape), dtype=jnp.int32).reshape(shape)
+        held = math.prod(self.shape)
+        first = held * jax.lax.axis_index(self.cut) if self.cut else 0
+        return first + jnp.arange(held, dtype=jnp.int32).reshape(self.shape)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _jointly(terms: list[jax.Array], axes: tuple[int, ...]) -> list[jax.Array]:
+    none = [np.zeros((), term.dtype) for term in terms]
+    return jax.lax.reduce(terms, none, lambda a, b: [*map(jnp.add, a, b)], axes)
+
+
+# JAX's own rule fails on a term that is constant.
+_jointly.defjvp(lambda axes, xs, dxs: (_jointly(*xs, axes), [dx.sum(axes) for dx in dxs[0]]))
 
 
 def _add_up(terms: list[jax.Array], axes: tuple[int, ...]) -> list[jax.Array]:
@@ -58,34 +74,28 @@ def _add_up(terms: list[jax.Array], axes: tuple[int, ...]) -> list[jax.Array]:
         return _add_up(_add_up(terms, axes[-1:]), axes[:-1])
     if length > _LONGEST_ROW:
         return [term.sum(axes) for term in terms]
-    none = [np.zeros((), term.dtype) for term in terms]
-    return jax.lax.reduce(terms, none, lambda a, b: [*map(jnp.add, a, b)], axes)
+    return _jointly(terms, axes)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _sums(rule: Terms, leaf: _Leaf, arrays: Any) -> jax.Array:
     """A row a group, and a column a term, in the order of their names."""
-    terms = jax.tree.leaves(rule(*arrays))
-    shape = terms[0].shape
+    terms, rank = jax.tree.leaves(rule(*arrays)), len(leaf.shape)
     if leaf.size > SHORT:
-        return jnp.stack(_add_up(terms, tuple(range(len(shape)))))[None]
+        return jnp.stack(_add_up(terms, tuple(range(rank))))[None]
     # A reshape would gather a sharded leaf.
-    is_own = jax.nn.one_hot(leaf.places(shape), leaf.size, dtype=bool, axis=0)
+    is_own = jax.nn.one_hot(leaf.places(), leaf.size, dtype=bool, axis=0)
     terms = [jnp.where(is_own, term[None], 0) for term in terms]
-    return jnp.stack(_add_up(terms, tuple(range(1, 1 + len(shape)))), 1)
+    return jnp.stack(_add_up(terms, tuple(range(1, 1 + rank))), 1)
 
 
 class Groups:
     """Those of a tree. `model` is a vector from `zeros`."""
 
     def __init__(self, tree: Tree, axes: Axes, model: jax.Array) -> None:
-        arrays, self.treedef = jax.tree.flatten(tree)
-        cuts = [cut_axes(array, axes) for array in arrays]
-        sizes = (
-            a.size * math.prod(map(jax.lax.axis_size, c)) for a, c in zip(arrays, cuts, strict=True)
-        )
-        self.leaves, self.axes = [*map(_Leaf, sizes, cuts)], axes
-        self.kinds = [jax.typeof(array) for array in arrays]
+        arrays = jax.tree.leaves(tree)
+        self.treedef: Any = jax.tree.structure(tree)
+        self.leaves, self.axes = [_Leaf(x.shape, x.dtype, cut_axes(x, axes)) for x in arrays], axes
         counts = [leaf.groups for leaf in self.leaves]
         *self.starts, used = itertools.accumulate(counts, initial=0)
         self.spare = len(model) - used
@@ -97,11 +107,8 @@ class Groups:
     def zip(self, *trees: Tree | None) -> list[tuple[Any, ...]]:
         """The leaves of `trees`, side by side. A tree that is `None` gives `None` for each."""
         none = [None] * len(self.leaves)
-        return [
-            *zip(
-                *(none if t is None else self.treedef.flatten_up_to(t) for t in trees), strict=True
-            )
-        ]
+        columns = (none if tree is None else self.treedef.flatten_up_to(tree) for tree in trees)
+        return list(zip(*columns, strict=True))
 
     def unzip(self, rows: list[tuple[Any, ...]], count: int) -> list[Tree]:
         return [self.treedef.unflatten(row[i] for row in rows) for i in range(count)]
@@ -120,17 +127,14 @@ class Groups:
 
     def spread(self, *vectors: jax.Array) -> Tree:
         """For each leaf, its part of each vector, in a shape that broadcasts to its own."""
-        table = jnp.stack(vectors, 1)
-        long = [
-            start for leaf, start in zip(self.leaves, self.starts, strict=True) if leaf.size > SHORT
-        ]
-        found, rows = [], entries(table[np.array(long, np.int32)])
-        for leaf, kind, start in zip(self.leaves, self.kinds, self.starts, strict=True):
-            if leaf.size > SHORT:
-                found.append(next(rows).astype(kind.dtype))
-            else:
-                found.append(table.T[:, start + leaf.places(kind.shape)].astype(kind.dtype))
-        return self.treedef.unflatten(found)
+        table, pairs = jnp.stack(vectors, 1), list(zip(self.leaves, self.starts, strict=True))
+        rows = entries(table[np.array([i for leaf, i in pairs if leaf.size > SHORT], np.int32)])
+
+        def part(leaf: _Leaf, start: int) -> jax.Array:
+            own = next(rows) if leaf.size > SHORT else table.T[:, start + leaf.places()]
+            return own.astype(leaf.dtype)
+
+        return self.treedef.unflatten(itertools.starmap(part, pairs))
 
     def shared(self, tree: Tree) -> Tree:
         """`tree`, typed as the same on every device, even if the state's specs say otherwise."""

@@ -71,11 +71,8 @@ def transformation(
         if not isinstance(state, LearnerState):
             raise foreign_state(state)
         given, params = lined_up(updates, params, state.inner)
-        model, grads, axes = (
-            given if params is None else params,
-            trees.widen(given),
-            axis_names(axis_name),
-        )
+        model = given if params is None else params
+        grads, axes = trees.widen(given), axis_names(axis_name)
         norm = GLOBAL.sum(jax.tree.map(jnp.abs, grads), axes)
         is_skipped = ~jnp.isfinite(norm)
         now = Round(

@@ -28,7 +28,8 @@ from optax_leashed._numerics.scalars import finite, like, ratio, root
 from optax_leashed._numerics.trees import Tree
 
 K = 0.015
-_BASE_STRIDE = 0.14  # a base may have much momentum from the start, so its leash is this short
+# A base may have much momentum from the start, so its leash is shorter, and opens more slowly.
+_BASE_STRIDE, _BASE_OPENING = 0.14, 0.2
 
 
 class TunedState(NamedTuple):
@@ -57,7 +58,7 @@ def _terms(*leaves: Any) -> dict[str, jax.Array]:
     g, d, decay, h, w, x, y = leaves
     gap, move = finite(y) - x, d if decay is None else d + decay
     w = jnp.where(gap == 0, 0, w)  # a frozen entry, which is on its average, would win for ever
-    terms = dict(gg=g * g, gd=g * d, gw=g * w, dd=d * d, hh=h * h, hd=h * d, ww=w * w)
+    terms = dict(gg=g * g, gd=g * d, gw=g * w, dd=d * d, hh=h * h, ww=w * w)
     terms |= dict(y=finite(y), size=jnp.abs(finite(y)), gap=gap**2, slope=g * gap, along=gap * move)
     return terms if decay is None else terms | {"moves": move * move}
 
@@ -88,11 +89,12 @@ def tune_scale(
 ) -> optax.GradientTransformationExtraArgs:
     """Learns the step size of any Optax optimizer. Evaluate at `eval_params`. A heuristic.
 
-    Each leaf steps in a unit of its own: its size at first, and then the distance that it has
-    gone. So does each entry of a leaf of 16 entries or fewer. The step starts too short to harm a
-    model, and grows only as the run's winnings prove that the solution is further off. A leash
-    holds it, which opens as k sqrt(t) units and later closes as 1 / sqrt(t). The manual's page
-    "The rules" has the equations. The state is the base's, and two arrays like the params.
+    Each leaf steps in a unit of its own: the spread of its entries at first, and then the distance
+    that it has gone. So does each entry of a leaf of 16 entries or fewer, from its own size. The
+    step starts too short to harm a model, and grows only as the run's winnings prove that the
+    solution is further off. A leash holds it, which opens as k sqrt(t) units and later closes as
+    1 / sqrt(t). The manual's page "The rules" has the equations. The state is the base's, and two
+    arrays like the params.
 
     Args:
         base: An optimizer with its learning rate set to 1, or `scale_by_soap()`. Its weight decay
@@ -121,9 +123,8 @@ def tune_scale(
         >>> print(f"{ol.eval_params(run.state, run.params):.1f}")
         3.0
     """
-    least = (
-        0.0 if initial_wealth is None else check_range("initial_wealth", initial_wealth, above=0)
-    )
+    least = check_optional("initial_wealth", initial_wealth, above=0)
+    least = 0.0 if least is None else least
     k, stride = check_range("k", k, above=0), check_optional("stride", stride, above=0)
     reward, schedule = check_range("reward", reward, above=0), check_schedule(schedule)
     b = check_range("interpolation", interpolation, at_least=0, below=1)
@@ -131,7 +132,7 @@ def tune_scale(
     memory = check_optional("memory", memory, at_least=1)
     direction = direction_of(base)
     # The params take only part of each step, so a strong pull has nearly `leashed_adam`'s leash.
-    guess = Options(least, k * _BASE_STRIDE, reward, _BASE_STRIDE ** (1 - b**2), 0.0)
+    guess = Options(least, _BASE_OPENING * k, reward, _BASE_STRIDE ** (1 - b**2), 0.0)
     options = guess if stride is None else Options(least, k, reward, 1.0, stride)
 
     def init(given: Tree) -> TunedState:
@@ -145,7 +146,7 @@ def tune_scale(
         return TunedState(
             mean=average.first_mean(given),
             displacement=optax.tree.zeros_like(params),
-            window=Window(*scalars(1, 0, 0, 0), trees.counter(), trees.counter()),
+            window=Window._make([*scalars(1, 0, 0, 0), trees.counter(), trees.counter()]),
             earnings=Earnings(s, Units(unit, size), won, stakes, *others),
             scaling=Scaling(Spikes.first(params), *scalars(0, 0)),
             base=direction.init(params),
@@ -174,8 +175,9 @@ def tune_scale(
         steps = each.spread(steps, counted)
         leaves = each.zip(now.dtypes, state.mean, params, state.displacement, d, decay, steps)
         updates, mean, w = each.unzip([_advance(rates, *leaf) for leaf in leaves], 3)
-        scalars = optax.tree.where(now.is_skipped, old, (window, earnings, scaling))
-        base = finish(*(sums[name].sum() for name in ("dd", "hh", "hd")))
-        return updates, TunedState(mean, w, *scalars, base)
+        new = window, earnings, scaling
+        window, earnings, scaling = optax.tree.where(now.is_skipped, old, new)
+        base = finish(sums["dd"].sum(), sums["hh"].sum())
+        return updates, TunedState(mean, w, window, earnings, scaling, base)
 
     return transformation("tune_scale", init, step, average_power=average.POWER)

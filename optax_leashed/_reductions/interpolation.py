@@ -1,4 +1,4 @@
-"""The interpolated average of `online_to_batch` and `tune_scale`, and its landing.
+"""The interpolated average of `online_to_batch`, and its landing.
 
 With z the iterate, c the share of the newest iterate, and b the interpolation:
 

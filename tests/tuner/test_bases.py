@@ -55,3 +55,10 @@ def test_a_strong_pull_gives_a_base_without_momentum_about_the_leash_of_leashed_
 
 def test_steps_with_no_gradient_do_not_lengthen_the_leash():
     assert leash_after(optax.lion(1.0), lambda t: t > 500) < 1.2 * leash_after(optax.lion(1.0))
+
+
+@pytest.mark.parametrize("scale", [lambda p: p, jnp.sqrt], ids=["odd", "undefined below 0"])
+def test_a_step_that_goes_by_the_params_is_not_taken_for_decay(scale):
+    base = optax.stateless(lambda grads, params: -scale(params) * jnp.sign(grads))
+    run = ol.play(ol.tune_scale(base), lambda t, w: w - 3, start=jnp.ones(20), steps=2_000)
+    assert jnp.abs(ol.eval_params(run.state, run.params) - 3).max() < 0.1
