@@ -27,6 +27,7 @@ nav:
   - recipes.md
   - libraries.md
   - troubleshooting.md
+  - rules.md
   - guarantee.md
   - extending.md
   - sharding.md
