@@ -32,6 +32,19 @@ def test_a_fit_never_ends_above_its_start_and_converges_once_rescaled(build):
             assert loss(fit(start, start, truth), truth) < 1.01 * loss(truth, truth), start
 
 
+@pytest.mark.parametrize("lifetime", [2e-12, 2e-6, 1e-2, 5.0])
+def test_leashed_adam_needs_no_rescaling(lifetime):
+    truth = TRUTH.at[1].set(lifetime)
+
+    def end(start):
+        gradient = jax.grad(loss)
+        return loss(
+            train(ol.leashed_adam(), lambda t, w: gradient(w, truth), start, 3_000)[0], truth
+        )
+
+    assert jax.vmap(end)(STARTS * truth).max() < 1.01 * loss(truth, truth)
+
+
 @pytest.mark.parametrize("build", [ol.leashed_cocob, ol.leashed_adam])
 def test_a_start_that_is_merely_near_zero_costs_few_steps(build):
     fit = jax.vmap(

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from optax_leashed._networks import directions
 from optax_leashed._networks.directions import Cosines, Direction, Proposal
+from optax_leashed._networks.groups import SHORT
 from optax_leashed._networks.transformation import Round
 from optax_leashed._numerics.arguments import check_range
 from optax_leashed._numerics.blocks import GLOBAL
@@ -33,7 +34,11 @@ class AdamState(NamedTuple):
 @jax.jit
 def _rescaled(weight: jax.Array, scale: jax.Array, grad: jax.Array) -> jax.Array:
     a = like(weight, grad)
-    return jnp.where(a > 0, jax.lax.rsqrt((1 - a) / scale**2 + a * (grad**2 + _EPSILON**2)), scale)
+    v = (1 - a) / scale**2 + a * grad**2
+    # A scalar's gradient may be tiny for its unit alone. There the slope of `rsqrt` would overflow.
+    is_short = grad.size <= SHORT
+    new = 1 / jnp.sqrt(v + a * 1e-36) if is_short else jax.lax.rsqrt(v + a * _EPSILON**2)
+    return jnp.where(a > 0, new, scale)
 
 
 @jax.jit

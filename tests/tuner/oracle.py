@@ -54,7 +54,8 @@ class LeashedAdam:
     def direction(self, g):
         t = min(self.guard.gradients, self.memory)
         a = max(0.001 / (1 - 0.999**t), self.aligned * 50 / (t + 50))
-        self.v += g.any() * a * (g * g + 1e-16 - self.v)
+        least = np.where(self.entries > 1, 1e-16, 1e-36)[self.groups]
+        self.v += g.any() * a * (g * g + least - self.v)
         h, back = -g / np.sqrt(self.v), max(self.opposed - self.aligned, 0)
         u = self.has_momentum * t / (t + 50 * (1 - 0.9 * back)) * (1 - (1 - back) ** 6 / 2)
         cosine = self.has_momentum * h @ self.m / (norm(h) * norm(self.m) or 1)

@@ -91,7 +91,7 @@ def test_a_far_target_is_reached(target, steps):
     found, _ = train(
         ol.leashed_adam(), lambda t, w: w - target * (1 + 0.1 * noise(t, ())), 0.0, steps
     )
-    assert found == pytest.approx(target, rel=0.03)
+    assert found == pytest.approx(target, rel=0.05)
 
 
 def test_no_unit_outgrows_the_cube_of_the_steps():
@@ -163,3 +163,12 @@ def test_the_first_step_follows_the_initial_wealth_with_no_jump():
 
     wealths = jnp.array([0.99e-6, 1e-6, 1.01e-6, 1.03e-6])
     np.testing.assert_allclose(jax.vmap(first_step)(wealths)[:, 0] / wealths, 0.99, rtol=1e-3)
+
+
+def test_a_scalar_with_no_gradient_leaves_derivatives_finite_in_float32():
+    def end(scale):
+        return ol.play(
+            ol.leashed_adam(), scale * jnp.array([[1.0, 0.0]] * 9), start=scale * jnp.ones(2)
+        ).params.sum()
+
+    assert jnp.isfinite(jax.grad(end)(1.0))

@@ -115,7 +115,7 @@ def test_a_joint_pass_gives_the_same_path_and_derivative(request):
     request.getfixturevalue("one_device")
     (_, joint), joint_slope = jax.value_and_grad(end, has_aux=True)(1.0)
     assert_same_path(joint, apart)
-    assert joint_slope == pytest.approx(slope, rel=1e-3)
+    assert float(joint_slope) == pytest.approx(float(slope), rel=1e-3)
 
 
 @pytest.mark.parametrize("shape", [(0, 3), (), (2, 3), (4_099,), (3, 2**23), (2**25,)], ids=str)
