@@ -81,7 +81,7 @@ class Earnings(NamedTuple):
         # Noise raises the stakes as much as it winds the path.
         winding = jnp.maximum(1, ratio(self.path, root(sums["ww"].sum())))
         earned = reward * winding * ratio(won, (units.unit * stakes).sum())
-        sunk = s * (1 - 1 / age) ** 0.25
+        sunk = s * root(root(1 - 1 / age))
         lowest = (1 - fade) * jnp.clip(jnp.maximum(4 * earned, _SAFE * reach), sunk, s)
         # A `step_size` from `initial_wealth`, or from a checkpoint, is where s starts.
         first = or_else(self.step_size / units.unit.max(), reach * (_FIRST + ratio(1, n) ** 3))
