@@ -23,7 +23,7 @@ class Case(NamedTuple):
     is_batched: bool = False
     at_once: int | None = None  # how many optimizers fit in memory beside Adam
     without: tuple[str, ...] = ()
-    rounds: int = 25
+    rounds: int = 11
     has_matrices: bool = False  # it times the optimizers that multiply matrices
 
 
@@ -79,10 +79,10 @@ CASES = {
     LARGE: update_only([(1000, 1000)] * 10),
     TREE: update_only(gpt2_shapes(256, 12, 2048, 256)),
     SEEDS: update_only(SMALL_NETWORK, seeds=1024),
-    WHOLE: Case(_transformer_step, rounds=75),  # the optimizers differ by a few percent
+    WHOLE: Case(_transformer_step, rounds=25),  # the optimizers differ by a few percent
     SMALL: Case(functools.partial(_mlp_step, (1024, 1024, 1024), 128, 784)),
     MANY: update_only([(100, 100)] * 96),
-    HUGE: update_only([(1000, 1000)] * 100, at_once=1, without=_SLOW),
+    HUGE: update_only([(1000, 1000)] * 100, at_once=1, without=_SLOW, rounds=5),
     **{
         name: Case(functools.partial(_transformer_step, batch), rounds=9, has_matrices=True)
         for batch, name in MATRICES.items()

@@ -334,6 +334,22 @@ def test_a_heuristic_that_was_a_part_of_a_stack_opens(name, inner):
     chex.assert_trees_all_equal(jax.tree.leaves(state)[1:], jax.tree.leaves(alone))
 
 
+def test_a_tuner_of_no_params_opens():
+    def emptied(node):
+        is_tree = isinstance(node, dict) and node.keys() == {"b", "w"}
+        return (
+            {}
+            if is_tree
+            else {k: emptied(v) for k, v in node.items()}
+            if isinstance(node, dict)
+            else node
+        )
+
+    for name in ("0.1-leashed_adam", "0.2-leashed_adam", "0.3-leashed_adam"):
+        state = ol.upgrade(emptied(load(name)["state"]), ol.leashed_adam(), {})
+        chex.assert_trees_all_equal(state, ol.leashed_adam().init({}))
+
+
 def test_a_tuners_master_weights_and_winnings_are_carried_over():
     saved = load("0.3-leashed_adam-bfloat16")
     old, new = (

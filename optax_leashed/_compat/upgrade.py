@@ -47,9 +47,8 @@ def _plain(state: Any, params: Tree, where: str) -> dict[str, Any]:
             return None if is_unused else read_like(params, child, here, _read)
         if name in ("base", "sides", "mean", "displacement", "descent"):
             return child
-        return (
-            jnp.asarray(first) if fields(child).keys() <= {"value"} else _plain(child, params, here)
-        )
+        is_number = fields(child).keys() <= {"value"}
+        return jnp.asarray(first) if is_number else _plain(child, params, here)
 
     found = {name: field(name, child) for name, child in fields(state).items()}
     return {name: value for name, value in found.items() if value is not None}
@@ -118,17 +117,17 @@ def _read_factor(fresh: Any, saved: Any, where: str) -> Any:
 
 
 def _read(fresh: Any, saved: Any, where: str) -> Any:
-    names = fields(saved).keys()
-    if isinstance(fresh, TunedState) and names & {"lag", "average"}:
+    found = fields(saved)
+    is_tuner = isinstance(fresh, TunedState) and found.keys() & {"inner", "allowance"}
+    is_direction = isinstance(fresh, AdamState | SoapState) and found.keys() & {"rms", "glide"}
+    if (is_tuner or is_direction) and not jax.tree.leaves(fresh[0]):
+        return fresh  # an empty group of a partition has learned nothing
+    if is_tuner:
         return _from_old_tuner(fresh, saved, where)
-    if isinstance(fresh, AdamState | SoapState) and names & {"rms", "glide"}:
+    if is_direction:
         saved = _migrated(old_tuners.direction, fresh, saved, fresh[0], where)
     is_wrapped = isinstance(fresh, ForeignState) and isinstance(fresh.inner, LearnerState)
-    if (
-        is_wrapped
-        and fresh.position is None
-        and "skipped_steps" not in fields(fields(saved).get("inner"))
-    ):
+    if is_wrapped and fresh.position is None and "skipped_steps" not in fields(found.get("inner")):
         saved = {"inner": _as_learner(saved)}
     if isinstance(fresh, AverageState) and fields(saved).keys() <= {*_LagState._fields}:
         return _from_lag(fresh, saved, where)
