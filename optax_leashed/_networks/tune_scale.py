@@ -1,5 +1,6 @@
 """One step of `tune_scale`: cut a spike, ask the base for a direction, earn the step, average."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -63,7 +64,7 @@ def _terms(*leaves: Any) -> dict[str, jax.Array]:
     return terms if decay is None else terms | {"moves": move * move}
 
 
-@jax.jit(static_argnums=1)
+@functools.partial(jax.jit, static_argnums=1)
 def _advance(rates: Rates, dtype: Any, *leaves: Any) -> tuple[jax.Array, ...]:
     mean, param, w, d, decay, (step, counted) = leaves
     move, w = step * (d if decay is None else d + decay), w + counted * d
