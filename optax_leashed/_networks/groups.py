@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_leashed._numerics.compiler import entries, joined
-from optax_leashed._numerics.devices import Axes, cut_axes, varying_axes
+from optax_leashed._numerics.devices import Axes, copies, cut_axes, varying_axes
 from optax_leashed._numerics.scalars import like
 from optax_leashed._numerics.trees import Tree, widest_dtype
 
@@ -119,8 +119,7 @@ class Groups:
         rows = []
         for leaf, arrays in zip(self.leaves, self.zip(*trees), strict=True):
             row = like(_sums(rule, leaf, arrays), self.entries)
-            copies = math.prod(jax.lax.axis_size(a) for a in self.axes if a not in leaf.cut)
-            rows.append(row / copies if self.axes else row)
+            rows.append(row / copies(arrays[0], self.axes) if self.axes else row)
         table = joined([*rows, jnp.zeros((self.spare, len(names)), self.entries.dtype)])
         table = jax.lax.psum(table, self.axes) if self.axes else table
         return dict(zip(names, table.T, strict=True))
