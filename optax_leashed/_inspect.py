@@ -12,6 +12,7 @@ from optax_leashed._protocol.states import (
     OPTIMIZERS,
     find_all,
     learner_states,
+    offers,
     only,
     report,
     unwrapped,
@@ -59,7 +60,7 @@ def diagnostics(state: Any) -> dict[str, jax.Array]:
 def _report(state: LearnerState) -> dict[str, jax.Array]:
     outer = on_device(unwrapped(state))
     found = {"skipped_steps": _all_skips(outer)}
-    if (point := outer.inner.point()) is not None:
+    if offers(outer.inner, "point") and (point := outer.inner.point()) is not None:
         found["distance"] = GLOBAL.norm(point)
     return found | report(outer)
 

@@ -35,3 +35,9 @@ def test_of_two_factors_the_magnitude_speaks_first():
     tx = ol.dimension_free(ol.leash(ol.coin_betting(), initial_hint=7.0), ol.leashed_adam())
     report = ol.diagnostics(ol.play(tx, jnp.ones(2)).state)
     assert report["hint"] == 7 and report["step_size"] > 0
+
+
+@pytest.mark.parametrize("direction", [ol.adam_direction, ol.scale_by_soap])
+def test_a_direction_in_a_chain_reports_its_skips(direction):
+    run = ol.play(optax.chain(direction(), optax.scale(0.1)), jnp.array([1.0, jnp.nan]))
+    assert ol.diagnostics(run.state) == {"skipped_steps": 1}

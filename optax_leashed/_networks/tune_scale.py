@@ -41,9 +41,6 @@ class TunedState(NamedTuple):
     scaling: Scaling
     base: Any
 
-    def point(self) -> None:
-        """It keeps no copy of the start."""
-
     def average_params(self) -> Tree:
         return jax.tree.map(jnp.real, self.mean)
 
