@@ -4,9 +4,7 @@ import functools
 from pathlib import Path
 
 import numpy as np
-import optax
 
-import optax_leashed as ol
 from benchmarks.quality import entries, peers
 from benchmarks.quality.data import text
 from benchmarks.quality.data.hub import Tokens
@@ -40,16 +38,12 @@ TASKS = {
     ),
 }
 ADAMW = peers.forms(functools.partial(peers.adamw, b2=0.99), averaged=False)
-_GIVEN_WEALTH = functools.partial(
-    ol.leashed_cocob, initial_wealth=10.0, schedule=optax.linear_schedule(0, 1, 100)
-)
 ENTRIES = {
     START: entries.ENTRIES[START]._replace(only=["distilgpt2"]),
     "tuned AdamW": Entry(ADAMW, rate=None),
     "tuned Schedule-Free AdamW": Entry({"own": peers.SCHEDULE_FREE}, rate=None, only=["large"]),
     **{name: entries.ENTRIES[name] for name in ("Prodigy", "leashed_cocob", "leashed_adam")},
     "leashed_soap": entries.ENTRIES["leashed_soap"],
-    "leashed_cocob, given a wealth": entries.ours(_GIVEN_WEALTH, only=["large"]),
 }
 
 

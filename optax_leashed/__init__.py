@@ -7,7 +7,6 @@ from optax_leashed._guarantee.promise import regret_bound
 from optax_leashed._guarantee.tracking import track_regret
 from optax_leashed._inspect import diagnostics
 from optax_leashed._learners.coin_betting import coin_betting
-from optax_leashed._learners.earned_betting import earned_betting
 from optax_leashed._learners.tanh_betting import tanh_betting
 from optax_leashed._learners.unit_ball import unit_ball
 from optax_leashed._networks.adam import adam_direction
@@ -19,7 +18,6 @@ from optax_leashed._protocol import Facts, Feedback, Part, as_part, learner, red
 from optax_leashed._reductions.averaging import with_averaging
 from optax_leashed._reductions.centring import centred_betting
 from optax_leashed._reductions.constrain import constrain
-from optax_leashed._reductions.decay import with_weight_decay
 from optax_leashed._reductions.dimension_free import dimension_free
 from optax_leashed._reductions.fading import with_fading
 from optax_leashed._reductions.hints import remove_hints
@@ -39,7 +37,6 @@ __all__ = [
     "constrain",
     "diagnostics",
     "dimension_free",
-    "earned_betting",
     "eval_params",
     "learner",
     "leash",
@@ -60,5 +57,4 @@ __all__ = [
     "upgrade",
     "with_averaging",
     "with_fading",
-    "with_weight_decay",
 ]

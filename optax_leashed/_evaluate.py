@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
+from optax_leashed._networks.cocob import CocobState
 from optax_leashed._networks.tune_scale import TunedState
 from optax_leashed._numerics.devices import on_device, sharded_like
 from optax_leashed._numerics.trees import (
@@ -43,7 +44,7 @@ def eval_params(state: Any, params: Tree) -> Tree:
     """
     states = learner_states(state)
     # Eager code is slow on many leaves. But other states may warn, or need values.
-    is_pure = all(isinstance(each.inner, TunedState) for each in states)
+    is_pure = all(isinstance(each.inner, TunedState | CocobState) for each in states)
     averages = (_jitted_averages if is_pure else _averages)(states, numbers_only(params))
     if jax.tree.leaves(averages) and (held := _numpyro_params(state, params)) is not None:
         averages = _if_unconstrained(averages, held, params)

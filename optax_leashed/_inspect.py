@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 
+from optax_leashed._networks.cocob import CocobState
 from optax_leashed._networks.tune_scale import TunedState
 from optax_leashed._numerics.blocks import GLOBAL
 from optax_leashed._numerics.devices import on_device
@@ -33,7 +34,7 @@ def diagnostics(state: Any) -> dict[str, jax.Array]:
     |---|---|
     | `step_size` | the rate learned, comparable with Adam's, before any schedule |
     | `limited_by_...` | for `leashed_cocob`, five flags: what sets the step size has a 1 |
-    | `wealth` | the bettors' total, in units of their hints; for `leashed_cocob`, that of each |
+    | `wealth` | the bettors' total, in units of their hints; for `leashed_cocob`, the largest |
     | `hint` | the bound assumed on the next gradient; the largest, if there are several |
     | `leash_radius` | how far the leash reaches; the largest, if there are several |
     | `leash_binds` | the share of leashes that are taut: 0 or 1 if there is one |
@@ -54,7 +55,7 @@ def diagnostics(state: Any) -> dict[str, jax.Array]:
         5.0 1 1
     """
     outer = only(learner_states(state), OPTIMIZERS)
-    return (_jitted_report if isinstance(outer.inner, TunedState) else _report)(outer)
+    return (_jitted_report if isinstance(outer.inner, TunedState | CocobState) else _report)(outer)
 
 
 def _report(state: LearnerState) -> dict[str, jax.Array]:

@@ -1,26 +1,32 @@
-"""The ready-made optimizers. Each only assembles public parts."""
+"""The ready-made optimizers."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import optax
 from jax.typing import ArrayLike
 
-from optax_leashed._learners import earned_betting as earned
+from optax_leashed._guarantee.cocob import Proof
 from optax_leashed._learners.coin_betting import coin_betting
 from optax_leashed._learners.unit_ball import unit_ball
+from optax_leashed._networks import cocob
 from optax_leashed._networks.adam import B2, adam_direction
 from optax_leashed._networks.soap import PERIOD, scale_by_soap
+from optax_leashed._networks.transformation import transformation
 from optax_leashed._networks.tune_scale import K, tune_scale
-from optax_leashed._numerics.arguments import check_optional, check_range, is_zero, without_a_rate
+from optax_leashed._numerics.arguments import (
+    check_optional,
+    check_range,
+    check_schedule,
+    without_a_rate,
+)
 from optax_leashed._numerics.blocks import Granularity, named_blocks
 from optax_leashed._reductions.centring import centred_betting
 from optax_leashed._reductions.constrain import constrain
-from optax_leashed._reductions.decay import with_weight_decay
 from optax_leashed._reductions.dimension_free import dimension_free
 from optax_leashed._reductions.hints import remove_hints
 from optax_leashed._reductions.leash import DEFAULT_K, leash
-from optax_leashed._reductions.online_to_batch import online_to_batch
 
 
 @without_a_rate
@@ -31,48 +37,54 @@ def leashed_cocob(
     schedule: optax.ScalarOrSchedule | None = None,
     total_steps: ArrayLike | None = None,
     memory: ArrayLike | None = None,
-    initial_wealth: ArrayLike = earned.INITIAL_WEALTH,
-    alpha: ArrayLike = earned.ALPHA,
-    k: ArrayLike = earned.K,
+    initial_wealth: ArrayLike | None = None,
+    alpha: ArrayLike = 300.0,
+    k: ArrayLike = DEFAULT_K,
 ) -> optax.GradientTransformationExtraArgs:
-    """A bettor for each param, with nothing to tune. Evaluate at `eval_params`.
+    """A bettor for each param, on a leash, with nothing to tune. Evaluate at `eval_params`.
 
-        online_to_batch(leash(earned_betting(), k=1e6, steady=True), power=1.0, interpolation=0.85)
-
-    The bettors' wealth starts too small to harm a model, and grows as their winnings prove that
-    the solution is further off. Spikes are cut, and the bets stay put when the hints or the wealth
-    change. All of that is inside the proof: on a convex loss, the average's excess loss falls like
-    1 / sqrt(T) up to logarithms. That needs a limit on the gradients, though not a known one, and
-    none on the solution. But the bound is too loose to say anything of a real run, and the one
-    from `certificate` cannot fail, so it checks nothing. Start with `leashed_adam`.
-
-    `update` needs the params. The state is five arrays of their size, or six in half precision.
+    The bettors' wealth starts too small to harm a model. It grows as their winnings prove that the
+    solution is further off, in a unit that each leaf has of its own. Spikes are cut, and the params
+    are pulled towards their average. All of that is inside the proof: on a convex loss, the
+    average's excess loss falls like 1 / sqrt(T), up to logarithms. That needs a limit on the
+    gradients, though not a known one, and none on the solution. The manual's page "Proofs" has the
+    rule. `update` needs the params. The state is five arrays of their size, or six in half
+    precision.
 
     Args:
-        weight_decay: On the scale of `optax.adamw`'s. Unless it is 0, `with_weight_decay` goes
-            around the leash. That is outside the proof, unlike a penalty in the loss.
+        weight_decay: On the scale of `optax.adamw`'s. It is outside the proof, unlike a penalty in
+            the loss.
         mask: Which leaves decay: a tree of booleans, or a function of the params that gives one.
-        schedule: For shorter steps, as in `earned_betting`. It is outside the proof.
-        total_steps: As in `online_to_batch`. The proof covers the run up to that step.
-        memory: As in `online_to_batch`, for data or targets that change. It is inside the proof.
-        initial_wealth: As in `earned_betting`.
-        alpha: As in `earned_betting`.
-        k: As in `leash`. `earned_betting` gets it too.
+        schedule: For shorter steps: a factor in [0, 1], or a function of the step that gives one.
+            It may be added to a run under way. It is outside the proof.
+        total_steps: For when the state will be dropped. This call to `update`, counted from 1,
+            takes the params to `eval_params`. It is safe to run on, but the proof ends there.
+        memory: For data or targets that change: about how many steps are remembered. It is inside
+            the proof.
+        initial_wealth: The first wealth of every bettor, in units of the params: about 1,000 times
+            the rate at which Adam would move as far. By default it is fitted to each leaf.
+        alpha: Above 1. A step is about the wealth over this, until the coins add up to as much.
+        k: After t steps, no param is further than k sqrt(t) from its start. A solution beyond that
+            takes longer, or a larger `k`.
 
     Examples:
         >>> run = ol.play(ol.leashed_cocob(), lambda t, w: w - 3.0, start=1.0, steps=1000)
         >>> print(f"{ol.eval_params(run.state, run.params):.2f}")
         3.00
     """
-    bettors = earned.earned_betting(
-        initial_wealth=initial_wealth, alpha=alpha, k=k, schedule=schedule
+    least = check_optional("initial_wealth", initial_wealth, above=0)
+    options = cocob.Options(
+        weight_decay=check_range("weight_decay", weight_decay, at_least=0),
+        mask=mask,
+        schedule=None if schedule is None else check_schedule(schedule, at_most=1),
+        total_steps=check_optional("total_steps", total_steps, at_least=1, below=2**31),
+        memory=check_optional("memory", memory, at_least=1),
+        initial_wealth=0.0 if least is None else least,
+        alpha=check_range("alpha", alpha, above=1),
+        k=check_range("k", k, above=0),
     )
-    inner = leash(bettors, k=k, steady=True)
-    if not is_zero(check_range("weight_decay", weight_decay, at_least=0)):
-        inner = with_weight_decay(inner, weight_decay, mask=mask)
-    return online_to_batch(
-        inner, power=1.0, interpolation=0.85, total_steps=total_steps, memory=memory
-    )
+    init, step = partial(cocob.init, options), partial(cocob.step, options)
+    return transformation("leashed_cocob", init, step, Proof(options), average_power=cocob.POWER)
 
 
 @without_a_rate

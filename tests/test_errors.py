@@ -96,7 +96,7 @@ MISTAKES = {
     "learning rate to tune": lambda: ol.tune_scale(ol.leashed()),
     "`momentum` must be True or False": lambda: ol.leashed_adam(momentum=0.9),
     "already keeps an average": lambda: ol.with_averaging(ol.leashed_adam()),
-    r"earned_betting.*` already keeps": lambda: ol.online_to_batch(ol.leashed_cocob()),
+    "`leashed_cocob` already keeps": lambda: ol.online_to_batch(ol.leashed_cocob()),
     "Track the whole": lambda: ol.certificate(
         ol.online_to_batch(ol.remove_hints(ol.track_regret(ol.leashed()))).init(ONES), radius=1.0
     ),
@@ -104,10 +104,8 @@ MISTAKES = {
     "`projection` must keep the shapes": lambda: one_step(ol.bounded(jnp.sum), ONES),
     "`point` must be a function": lambda: ol.learner(optax.sgd(1.0), 0.0),
     "`dual_norm` must be a function": lambda: ol.remove_hints(ol.coin_betting(), dual_norm=1),
-    "leave out `initial_hint`": lambda: ol.leash(ol.tanh_betting(), steady=True, initial_hint=1.0),
-    "must be a leash around": lambda: ol.with_weight_decay(ol.leashed(), 0.1).init(ONES),
     "track the part inside": lambda: ol.track_regret(
-        own.idle(ol.leashed_cocob(), needs_point=False)
+        own.idle(ol.online_to_batch(ol.leashed()), needs_point=False)
     ),
     "Found no optax_leashed state": lambda: ol.diagnostics(optax.adam(1.0).init(ONES)),
     "Pass the optimizer's state": lambda: ol.eval_params(ONES, ol.leashed_adam().init(ONES)),

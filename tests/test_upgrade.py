@@ -22,6 +22,8 @@ from tests import own_parts as own
 from tests.contract.subjects import STEPS, advance, box, gradients, rows, run, start
 from tests.contract.test_wrappers import Model
 
+pytestmark = pytest.mark.filterwarnings("ignore:The certificate of this run")
+
 FOLDER = Path(__file__).parent / "checkpoints"
 CLIP = optax.clip_by_global_norm(3.0)
 CHAIN = optax.chain(CLIP, optax.trace(0.5), ol.leashed_adam(initial_wealth=1e-3, weight_decay=0.01))
@@ -77,11 +79,12 @@ PROVEN_0_3 = {name.replace("0.2", "0.3"): tx for name, tx in PROVEN_0_2.items()}
     "0.3-with_fading": ol.track_regret(
         ol.with_fading(ol.leash(ol.tanh_betting(), k=0.5, lean=True), memory=20)
     ),
-    "0.3-earned_betting": ol.track_regret(ol.leash(ol.earned_betting(), k=0.5, steady=True)),
 }
 NETWORKS_0_3 = {
     name.replace("0.2", "0.3"): tx for name, tx in (TUNED_0_2 | FIXED_WEALTH).items()
 } | {
+    # This one was `track_regret(leash(earned_betting(), k=0.5, steady=True))`.
+    "0.3-earned_betting": ol.track_regret(ol.leashed_cocob(k=0.5)),
     "0.3-leashed_cocob-memory": ol.track_regret(ol.leashed_cocob(memory=20)),
     "0.3-leashed_adam-memory": ol.leashed_adam(memory=20),
     "0.3-leashed_soap": ol.leashed_soap(),
@@ -89,10 +92,13 @@ NETWORKS_0_3 = {
     "0.3-leashed_soap-bfloat16": ol.leashed_soap(),
     "0.3-scale_by_soap": optax.chain(ol.scale_by_soap(), optax.scale_by_learning_rate(0.01)),
 }
-TUNED_0_3 = {name: tx for name, tx in NETWORKS_0_3.items() if "cocob" not in name}
-SAME_LAYOUT |= PROVEN_0_2 | PROVEN_0_3 | {n: tx for n, tx in NETWORKS_0_3.items() if "cocob" in n}
+BETTORS = FIXED_WEALTH | {n: tx for n, tx in NETWORKS_0_3.items() if "cocob" in n or "earned" in n}
+TUNED_0_3 = {name: tx for name, tx in NETWORKS_0_3.items() if name not in BETTORS}
+SAME_LAYOUT |= PROVEN_0_2 | PROVEN_0_3
 PROVEN |= PROVEN_0_2 | PROVEN_0_3
 RELEASED |= PROVEN_0_2 | TUNED_0_2 | FIXED_WEALTH | PROVEN_0_3 | NETWORKS_0_3
+# Its params are so far out that the decay outweighs any gradient, as AdamW's would.
+WITHOUT_DECAY = {"0.3-leashed_cocob-decay": ol.leashed_cocob()}
 
 
 def load(name, target=None):
@@ -138,7 +144,7 @@ def test_a_released_checkpoint_opens_and_continues(name):
     state = ol.upgrade(saved["state"], tx, params)
     chex.assert_trees_all_equal_shapes_and_dtypes(state, tx.init(params))
     chex.assert_trees_all_equal(ol.eval_params(state, params), average_then(saved))
-    later = carry_on(tx, params, state)
+    later = carry_on(WITHOUT_DECAY.get(name, tx), params, state)
     if name in PROVEN and "bfloat16" not in name:
         chex.assert_trees_all_close(later, saved["later"], rtol=1e-3, atol=1e-3)
     else:
@@ -156,8 +162,8 @@ def test_without_upgrade_a_checkpoint_is_read_right_or_refused(name):
     if name in SAME_LAYOUT:
         restored = serialization.from_state_dict(fresh, saved["state"])
         chex.assert_trees_all_equal(restored, ol.upgrade(saved["state"], tx, saved["params"]))
-    elif name in FIXED_WEALTH:
-        with pytest.raises(ValueError, match=r"spikes|leeway"):
+    elif name in BETTORS:
+        with pytest.raises(ValueError, match=r"bettors|facts"):
             serialization.from_state_dict(fresh, saved["state"])
     elif name in TUNED_0_2:
         with pytest.raises(ValueError, match="last_jump"):
@@ -202,47 +208,65 @@ def test_a_released_nnx_optimizer_opens_and_continues(name):
     assert_carries_on(average(), saved)
 
 
-@pytest.mark.parametrize("name", FIXED_WEALTH)
-def test_leashed_cocob_goes_on_from_the_wealth_and_the_bets_that_it_had(name):
-    saved = load(name)
-    state = ol.upgrade(saved["state"], FIXED_WEALTH[name], jax.device_put(saved["params"]))
-    old, report = saved["state"], ol.diagnostics(state)
-    while "inner" in old:
-        old = old["inner"]
-    bets = [old["wealth"][n] * np.tanh(old["drift"][n] / (old["norms"][n] + 300)) for n in "bw"]
-    assert report["wealth"] == pytest.approx(20 * STEPS / 50)
-    assert report["distance"] == pytest.approx(float(optax.tree.norm(bets)), rel=1e-5)
+def innermost(state):
+    return innermost(state["inner"]) if "inner" in state else state
 
 
-def test_a_lower_wealth_is_not_taken_for_the_default():
-    saved = load("0.2-leashed_cocob")
-    old = saved["state"]["inner"]["inner"]["inner"]["inner"]
-    old["wealth"] = optax.tree.scale(1e-3, old["wealth"])
-    state = ol.upgrade(saved["state"], ol.leashed_cocob(), saved["params"])
-    assert 0.019 < ol.diagnostics(state)["wealth"] < 0.03
+@pytest.mark.parametrize(("scale", "least", "most"), [(1.0, 19.0, 20.0), (1e-3, 0.019, 0.02)])
+def test_leashed_cocob_goes_on_from_the_wealth_that_it_had(scale, least, most):
+    saved, tx = load("0.2-leashed_cocob"), ol.leashed_cocob()
+    old = innermost(saved["state"])
+    old["wealth"] = jax.tree.map(lambda leaf: np.full_like(leaf, 19.2 * scale), old["wealth"])
+    state = ol.upgrade(saved["state"], tx, saved["params"])
+    state = jax.jit(tx.update)(rows(gradients(), 0), state, saved["params"])[1]
+    assert least < ol.diagnostics(state)["wealth"] < most
 
 
-def test_a_tracked_leashed_cocob_keeps_its_certificate_and_its_loss_goes_on_falling():
-    tx, saved = ol.track_regret(ol.leashed_cocob()), load("0.2-leashed_cocob-tracked")
-    params = jax.device_put(saved["params"])
-    state = ol.upgrade(saved["state"], tx, params)
-    target = optax.tree.add(params, optax.tree.sub(params, start()))
+def test_its_hints_and_master_weights_are_carried_over():
+    saved = load("0.3-leashed_cocob-bfloat16")
+    old, new = saved["state"], ol.upgrade(saved["state"], ol.leashed_cocob(), saved["params"]).inner
+    chex.assert_trees_all_equal(jax.tree.map(jnp.imag, new.mean), old["inner"]["fine_params"])
+    chex.assert_trees_all_close(
+        optax.tree.scale(STEPS + 1, new.bettors.hint), innermost(old)["hint"]
+    )
 
-    def step(carry, _):
-        updates, state = tx.update(optax.tree.sub(carry[0], target), carry[1], carry[0])
-        params = optax.apply_updates(carry[0], updates)
-        error = optax.tree.norm(optax.tree.sub(ol.eval_params(state, params), target))
-        return (params, state), (error, ol.certificate(state, radius=10.0))
 
-    errors, (regret, bound, _) = jax.lax.scan(step, (params, state), length=200)[1]
-    assert errors.argmax() == 0 and errors[-1] < 0.1 * errors[0]
-    assert np.all(regret <= bound) and np.all(bound < np.inf)
+@pytest.mark.parametrize("name", ["0.2-leashed_cocob-tracked", "0.3-leashed_cocob-tracked"])
+def test_a_tracked_leashed_cocob_keeps_its_excess_loss_and_says_that_its_bound_is_gone(name):
+    tx, saved = ol.track_regret(ol.leashed_cocob()), load(name)
+    with pytest.warns(UserWarning, match="`bound` is now infinite"):
+        state = ol.upgrade(saved["state"], tx, saved["params"])
+    # The fixture's losses are linear, so their weighted mean is what the certificate speaks of.
+    weights = np.arange(1, STEPS + 1) / (STEPS * (STEPS + 1) / 2)
+    slope = jax.tree.map(lambda leaf: np.tensordot(weights, leaf, 1), gradients())
+    near, far = (ol.certificate(state, comparator=optax.tree.scale(c, start())) for c in (1, 1e4))
+    gain = optax.tree.vdot(slope, optax.tree.scale(1e4 - 1, start()))
+    assert near.excess_loss - far.excess_loss == pytest.approx(float(gain), rel=1e-3)
+    then = optax.tree.vdot(slope, optax.tree.sub(saved["average"], start()))
+    assert near.excess_loss == pytest.approx(float(then), rel=0.2) and near.bound == np.inf
+    later = jax.jit(advance, static_argnums=0)(tx, saved["params"], state, gradients(1))[1]
+    assert ol.certificate(later, comparator=start()).excess_loss < near.excess_loss
+
+
+def test_the_certificate_of_a_stack_with_no_average_starts_afresh_and_says_so():
+    tx, saved = RELEASED["0.3-earned_betting"], load("0.3-earned_betting")
+    with pytest.warns(UserWarning, match="starts afresh"):
+        state = ol.upgrade(saved["state"], tx, saved["params"])
+    state = jax.jit(advance, static_argnums=0)(tx, saved["params"], state, gradients(1))[1]
+    regret, bound, _ = ol.certificate(state, radius=10.0)
+    assert 0 < regret <= bound < np.inf
+
+
+def test_a_tracked_state_needs_a_tracked_optimizer():
+    saved = load("0.3-leashed_cocob-tracked")
+    with pytest.raises(ValueError, match="tracked"):
+        ol.upgrade(saved["state"], ol.leashed_cocob(), saved["params"])
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", sorted(RELEASED.keys() - PROVEN.keys() - FIXED_WEALTH.keys()))
-def test_a_tuner_goes_on_to_a_minimum_that_lies_ahead(name):
-    tx, saved = RELEASED[name], load(name)
+@pytest.mark.parametrize("name", sorted(RELEASED.keys() - PROVEN.keys()))
+def test_a_network_optimizer_goes_on_to_a_minimum_that_lies_ahead(name):
+    tx, saved = (RELEASED | WITHOUT_DECAY)[name], load(name)
     params = jax.device_put(saved["params"])
     errors = errors_on_the_way(tx, params, ol.upgrade(saved["state"], tx, params))
     assert errors.argmax() < 5 and errors[-1] < 0.1 * errors[0]

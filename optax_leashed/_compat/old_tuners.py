@@ -60,18 +60,27 @@ def _from_second(old: Fields, params: Tree) -> Fields:
     return new | {name: old[name] for name in kept} | {"base": base}
 
 
+def first_mean(old: Fields, fresh: Fields, params: Tree) -> Tree:
+    """The average, with any master weights."""
+
+    def mean(model: jax.Array, average: jax.Array, master: jax.Array) -> jax.Array:
+        return jax.lax.complex(average, master) if jnp.iscomplexobj(model) else average
+
+    return jax.tree.map(mean, fresh["mean"], old["average"], old.get("fine_params", params))
+
+
+def l1_spikes(spikes: Fields, params: Tree, unit: Any = 1.0) -> Fields:
+    """Norms were l_2, and are l_1, which is at most the root of the entries times as much."""
+    names = "largest_norm", "threshold", "lull_norm", "removed"
+    return spikes | {name: unit * sum(leaf_sizes(params)) ** 0.5 * spikes[name] for name in names}
+
+
 def tuner(old: Fields, fresh: Fields) -> Fields:
     """Today's layout, from any release's. `fresh` is what `init` gives for the params saved."""
     params = jax.tree.map(jnp.real, fresh["mean"])
     if "covered" not in old:
         old = (_from_first if "lag" in old else _from_second)(old, params)
 
-    def mean(model: jax.Array, average: jax.Array, master: jax.Array) -> jax.Array:
-        return jax.lax.complex(average, master) if jnp.iscomplexobj(model) else average
-
-    # Norms were l_2, and are l_1, which is at most this many times as much.
-    root_n, spikes = float(sum(leaf_sizes(params))) ** 0.5, old["spikes"]
-    norms = {k: root_n * spikes[k] for k in ("largest_norm", "threshold", "lull_norm", "removed")}
     # With no relative step, the next update measures the units, and goes on from `step_size`.
     was, new, recall = old["earnings"], fresh["earnings"], old["recall"]
     earnings = new | {name: was[name] for name in ("won", "path", "stride")}
@@ -80,14 +89,14 @@ def tuner(old: Fields, fresh: Fields) -> Fields:
     window = {"span": recall["kept"], "max_gap": old["allowance"]}
     window |= {name: recall[name] for name in ("slopes", "squared_slopes")}
     return {
-        "mean": jax.tree.map(mean, fresh["mean"], old["average"], old.get("fine_params", params)),
+        "mean": first_mean(old, fresh, params),
         "displacement": old["covered"],
         "window": window | {name: old[name] for name in ("late_steps", "steps")},
         "earnings": earnings,
         "scaling": {
-            "spikes": spikes | norms,
-            "unit": root_n * old["unit"],
-            "largest": spikes["largest_norm"],
+            "spikes": l1_spikes(old["spikes"], params),
+            "unit": sum(leaf_sizes(params)) ** 0.5 * old["unit"],
+            "largest": old["spikes"]["largest_norm"],
         },
         "base": old.get("base"),
     }

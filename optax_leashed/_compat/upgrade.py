@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_leashed._compat import old_tuners
-from optax_leashed._compat.fixed_wealth import fixed_layout, from_fixed_wealth
+from optax_leashed._compat import old_cocob, old_tuners
 from optax_leashed._compat.saved import fields, mismatch, read_like
-from optax_leashed._guarantee.tracking import TrackedState
+from optax_leashed._guarantee.cocob import TrackedCocob
 from optax_leashed._networks.adam import AdamState
+from optax_leashed._networks.cocob import CocobState
 from optax_leashed._networks.soap import SoapState
 from optax_leashed._networks.tune_scale import TunedState
 from optax_leashed._numerics.trees import Tree, counter, same_layout
@@ -20,7 +20,6 @@ from optax_leashed._reductions.audit import Audit
 from optax_leashed._reductions.averaging import AverageState
 from optax_leashed._reductions.dimension_free import DimensionFreeState
 from optax_leashed._reductions.online_to_batch import BatchState
-from optax_leashed._reductions.steady import SteadyState
 
 
 class _LagState(NamedTuple):
@@ -96,10 +95,43 @@ def _from_old_audit(fresh: BatchState, new: Audit, saved: Any, where: str) -> Ba
     return state._replace(audit=new._replace(start=start, leeway=leeway, **kept))
 
 
-def _has_fixed_wealth(fresh: Any, saved: Any) -> bool:
-    if isinstance(fresh, TrackedState):
-        return _has_fixed_wealth(fresh.inner, fields(saved).get("inner"))
-    return isinstance(fresh, SteadyState) and "spikes" not in fields(saved)
+def _stack(saved: Any, params: Tree, where: str) -> dict[str, Any]:
+    """The fields of a state and of those inside it. Each tree has the form of `params`."""
+
+    def field(name: str, child: Any, here: str) -> Any:
+        first, found = jax.tree.leaves(child)[0], fields(child)
+        if name in ("weights", "audit", "terms", "ledger", "gradient_sum", "spikes"):
+            return {key: field(key, value, f"{here}[{key!r}]") for key, value in found.items()}
+        if found.keys() <= {"value"} and not jnp.ndim(first):
+            return jnp.asarray(first)
+        return read_like(params, child, here, _read)
+
+    found = fields(saved)
+    inner = _stack(found.pop("inner"), params, f"{where}['inner']") if "inner" in found else {}
+    names = found.keys() - {"books", "account"}  # those of the old theorems
+    if jnp.result_type(*jax.tree.leaves(found.get("fine_params", 0))) == jnp.int32:
+        names -= {"fine_params"}  # unused, beside wide params
+    return inner | {name: field(name, found[name], f"{where}[{name!r}]") for name in names}
+
+
+def _as_dicts(state: Any) -> Any:
+    nested = "bettors", "wealth", "window", "spikes", "facts"
+    return {name: _as_dicts(x) if name in nested else x for name, x in state._asdict().items()}
+
+
+def _from_old_cocob(fresh: CocobState | TrackedCocob, saved: Any, where: str) -> Any:
+    inner = fresh.inner if isinstance(fresh, TrackedCocob) else fresh
+    params = inner.average_params()
+    old = _stack(saved, params, where)
+    if ("ledger" in old) != (inner is not fresh):
+        raise mismatch(where, "was tracked, or not, unlike `tx`")
+    try:
+        new = old_cocob.cocob(old, _as_dicts(inner), params)
+        if inner is not fresh:
+            new = old_cocob.tracked(old, _as_dicts(fresh), params) | {"inner": new}
+    except KeyError as error:
+        raise mismatch(where, f"lacks {error}") from None
+    return read_like(fresh, new, where, _read)
 
 
 def _read_factor(fresh: Any, saved: Any, where: str) -> Any:
@@ -134,8 +166,9 @@ def _read(fresh: Any, saved: Any, where: str) -> Any:
     is_audited = isinstance(fresh, BatchState) and fresh.audit is not None
     if is_audited and fields(fields(saved).get("audit")).keys() == {*_OldAudit._fields}:
         return _from_old_audit(fresh, fresh.audit, saved, where)
-    if _has_fixed_wealth(fresh, saved):
-        return from_fixed_wealth(read_like(fixed_layout(fresh), saved, where, _read), fresh)
+    if isinstance(fresh, CocobState | TrackedCocob) and not found.keys() & {"bettors", "facts"}:
+        is_empty = not jax.tree.leaves(getattr(fresh, "inner", fresh).mean)
+        return fresh if is_empty else _from_old_cocob(fresh, saved, where)
     is_product = isinstance(fresh, DimensionFreeState)
     return read_like(fresh, saved, where, _read_factor if is_product else _read)
 

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
+from optax_leashed._guarantee.cocob import TrackedCocob
 from optax_leashed._guarantee.record import recipe_of
 from optax_leashed._guarantee.tracking import Ledger, TrackedState
 from optax_leashed._guarantee.witness import has_one_first_hint, witnessed
-from optax_leashed._numerics.arguments import check_range
+from optax_leashed._numerics.arguments import check_optional
 from optax_leashed._numerics.blocks import GLOBAL
 from optax_leashed._numerics.scalars import is_spent, or_else
 from optax_leashed._numerics.trees import Tree, broadcast, leaf_sizes
@@ -63,7 +64,7 @@ def certificate(
             or coordinates), each may be this far away.
         comparator: A tree like the params.
         params: The current params, which `comparator` needs: the state has no copy of the start.
-            `online_to_batch` has, and ignores them.
+            `online_to_batch` and `leashed_cocob` have, and ignore them.
 
     Returns:
         A named tuple. `regret` is the sum of <g_t, w_t - comparator>, and `bound` is the proven
@@ -73,17 +74,14 @@ def certificate(
         regret left the float range, all three are infinite. So is `excess_loss` until a step has
         been taken: a skipped one does not count.
 
-        Under `online_to_batch`, w_t is the inner learner's point, the sum has weights whose mean
-        is 1, and `excess_loss` speaks of `eval_params`. It and `bound` are infinite if anything
-        else moved the params, and after `total_steps`. All three include what rounding the params
-        and their average has cost. With `memory`, the weights add up to that, and fade with age.
+        Under `online_to_batch` and for `leashed_cocob`, w_t is the iterate, the sum has weights
+        of mean 1, and `excess_loss` speaks of `eval_params`. It and `bound` are infinite if
+        anything else moved the params, and after `total_steps`. All three include what rounding has
+        cost. With `memory`, the weights add up to that, and fade with age.
 
         Under `with_fading`, the sum is discounted: the last round has weight 1. `excess_loss` is
         then the most by which the recent losses, in a mean with those weights, exceed the
         comparator's.
-
-        For `leashed_cocob` and `earned_betting`, `bound` is made from the run's own winnings. It
-        exceeds `regret` whatever the bets were, so the comparison checks nothing.
 
     Examples:
         >>> tx = ol.track_regret(ol.leashed())
@@ -93,12 +91,18 @@ def certificate(
         True True
     """
     state = unwrapped(learner_states(state))
-    found = find_all(state, TrackedState)
+    found: list[Any] = [*find_all(state, TrackedState), *find_all(state, TrackedCocob)]
     if not found:
         raise ValueError("This run was not tracked. Wrap the optimizer in `track_regret(...)`.")
     if (radius is None) == (comparator is None):
         raise ValueError("Pass either `radius=` or `comparator=`.")
     tracked = only(found, "tracked optimizers")
+    check_optional("radius", radius, at_least=0)
+    if isinstance(tracked, TrackedCocob):
+        if comparator is None:
+            return Certificate(*tracked.certify(None, radius))
+        offset = optax.tree.sub(leaves_at(tracked.start, comparator, "comparator"), tracked.start)
+        return Certificate(*tracked.certify(offset, None))
     if (recipe := recipe_of(tracked.terms)) is None:
         raise ValueError(
             "This state has lost its bound: pass it through `upgrade(state, tx, params)`."
@@ -115,7 +119,6 @@ def certificate(
     off_mean: Any  # how far the comparator is from the mean of the points played
 
     if radius is not None:
-        check_range("radius", radius, at_least=0)
         distance = broadcast(radius, ledger.hint)
         gain = jax.tree.map(jnp.multiply, distance, blocks.dual_norm(total))
         off_mean = scatter and GLOBAL.norm(scatter.mean) + distance

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from optax_leashed._guarantee.record import proven_part
+from optax_leashed._guarantee.cocob import promise
+from optax_leashed._guarantee.record import own_proof, proven_part
 from optax_leashed._numerics.arguments import check_range
 from optax_leashed._numerics.scalars import ratio
 from optax_leashed._numerics.trees import Tree, leaf_sizes, numbers_only, widen
@@ -27,16 +28,16 @@ def regret_bound(
     This is the worst case over all streams. `track_regret` gives the tighter bound that follows
     from the gradients of one run. With several blocks (leaves or coordinates), the bound is for
     one block: add them up. It works under `jit`, and elementwise on arrays. Under
-    `online_to_batch` the regret is weighted, as in `certificate`: over `steps`, or `memory` if that
-    is less, it bounds the average's excess loss. Under `with_fading` it is discounted. For
-    `leashed_cocob` it shows only the rate, and is far above the regret of standing still.
+    `online_to_batch` and for `leashed_cocob` the regret is weighted, as in `certificate`: over
+    `steps`, or `memory` if that is less, it bounds the average's excess loss. Under `with_fading`
+    it is discounted.
 
     Args:
         tx: A stack whose parts all have proofs. Any other raises a `ValueError` that says why.
         radius: The comparator's distance from the start. Under `constrain`, it must be feasible.
         steps: The number of rounds.
-        max_gradient: A bound on each gradient's dual norm; for a bettor, the last hint. Under a
-            `steady` leash, as in `leashed_cocob`, coordinates share hints, so bound them all.
+        max_gradient: A bound on each gradient's dual norm; for a bettor, the last hint. The
+            coordinates of `leashed_cocob` share hints, so bound them all.
         first_gradient: The norm of the first gradient that is not 0; for `coin_betting`, the
             first hint. Needed unless `tx` has an `initial_hint`, which `as_printed` must have.
             `leashed_cocob` and `tanh_betting` do without.
@@ -51,11 +52,15 @@ def regret_bound(
         >>> print(f"{promise / 10**6:.2f} a step")
         0.31 a step
     """
-    part, bound = proven_part(tx)
     given = {"radius": radius, "steps": steps, "max_gradient": max_gradient}
     for name, value in {**given, "max_distance": max_distance}.items():
         if value is not None and getattr(value, "ndim", 0) == 0:
             check_range(name, value, at_least=0)
+    r, rounds, largest = (jnp.asarray(value, float) for value in given.values())
+    if proof := own_proof(tx):
+        return promise(proof.options, r, rounds, largest)
+
+    part, bound = proven_part(tx)
     initial_hint, first = part.traits.get("initial_hint"), UNKNOWN_FIRST_HINT
     if first_gradient is not None:
         has_hints = part.needs_hints or part.traits.get("truncates")
@@ -63,7 +68,6 @@ def regret_bound(
             check_range("first_gradient", first_gradient, above=0)
         first = jnp.asarray(first_gradient, float)
 
-    r, rounds, largest = (jnp.asarray(value, float) for value in given.values())
     hint = jnp.maximum(largest, first if initial_hint is None else initial_hint)
     size = ratio(largest, hint)
     facts = Facts(

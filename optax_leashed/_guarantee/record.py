@@ -20,8 +20,16 @@ from optax_leashed._protocol.bounds import UNKNOWN_FIRST_HINT, UNKNOWN_REACH
 Terms = dict[str, jax.Array]
 
 
+def own_proof(tx: Any) -> Any:
+    """That of an optimizer which is no stack of parts, or `None`."""
+    proof = getattr(tx, "proof", None)
+    if proof is not None and proof.gap():
+        raise ValueError(f"No regret bound is known for `{tx.described[0]}`: {proof.gap()}.")
+    return proof
+
+
 def proven_part(tx: Any) -> tuple[Part, Bound]:
-    part = as_part(tx) if hasattr(tx, "heuristic") else getattr(tx, "part", None)
+    part = as_part(tx) if hasattr(tx, "described") else getattr(tx, "part", None)
     if not isinstance(part, Part):
         raise ValueError(
             "No regret bound is known for a transformation from outside optax_leashed. For a "

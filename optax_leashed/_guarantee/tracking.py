@@ -6,7 +6,14 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_leashed._guarantee.record import Recipe, Terms, proven_part, recipe_of, stored_terms
+from optax_leashed._guarantee.record import (
+    Recipe,
+    Terms,
+    own_proof,
+    proven_part,
+    recipe_of,
+    stored_terms,
+)
 from optax_leashed._guarantee.witness import hints_and_reach
 from optax_leashed._numerics.blocks import GLOBAL
 from optax_leashed._numerics.compiler import leafwise
@@ -110,6 +117,8 @@ def track_regret(tx: optax.GradientTransformation) -> optax.GradientTransformati
         Traceback (most recent call last):
         ValueError: No regret bound is known for `tune_scale`: `tune_scale` is a heuristic.
     """
+    if proof := own_proof(tx):
+        return proof.tracked()
     part, bound = proven_part(tx)
     if part._tracked is not None:
         return part._tracked(track_regret)

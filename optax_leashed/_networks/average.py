@@ -27,9 +27,9 @@ _SLACK = 1.01  # for the rounding of sums
 _JUMP = 2.0  # params this many times as far from x as the updates took them were put there
 
 
-def share(age: jax.Array) -> jax.Array:
+def share(age: jax.Array, power: float = POWER) -> jax.Array:
     """That of the newest term, in an average of `age` terms."""
-    return (POWER + 1) / (age + POWER)
+    return (power + 1) / (age + power)
 
 
 class Rates(NamedTuple):
@@ -62,8 +62,16 @@ class Window(NamedTuple):
     steps: jax.Array
 
     def after(
-        self, now: Round, sums: Sums, b: ArrayLike, factor: ArrayLike, total_steps: ArrayLike | None
+        self,
+        now: Round,
+        sums: Sums,
+        b: ArrayLike,
+        factor: ArrayLike,
+        total_steps: ArrayLike | None,
+        power: float = POWER,
+        least_span: jax.Array | None = None,
     ) -> tuple[Rates, Clock, "Window"]:
+        """A proof gives `least_span`. It needs x to move in every round, so none is a pause."""
         gap, steps = sums["gap"].sum(), optax.safe_increment(self.steps)
         b, t = like(b, gap), like(steps, gap)
         age, lands, late_steps = now.age(t), jnp.array(False), trees.counter()
@@ -74,9 +82,9 @@ class Window(NamedTuple):
             lands = jnp.where(now.is_skipped, (overdue == 0) & (t > 1), late_steps == 1)
 
         # In a pause, x would give way to the noisier z. But if it lags, y has found a flat minimum.
-        runs = like((now.norm > 0) | (self.slopes <= 0), t)
+        runs = like((now.norm > 0) | (self.slopes <= 0) | (least_span is not None), t)
         # The pull would carry a move that is not ours much further, so x closes that gap.
-        most, c = _SLACK * self.max_gap, runs * share(age * self.span)
+        most, c = _SLACK * self.max_gap, runs * share(age * self.span, power)
         ours, rate = ratio(most, jnp.where(gap > most, gap, 0), 1.0), c / (1 - b + b * c)
         move = jnp.where(now.is_skipped, 0, jnp.where(t == 1, 1, 1 - root(ours) * (1 - rate)))
         # What was allowed and not used stays, so that a stage that only damps closes nothing.
@@ -86,7 +94,8 @@ class Window(NamedTuple):
         slopes, squares = kept * self.slopes + slope, kept**2 * self.squared_slopes + slope**2
         lag = jnp.maximum(-ratio(slopes, root(squares)) - _LAG, 0)
         span = (1 + age * self.span / (1 + lag / 50)) / (1 + age)
-        c = share(now.age(t + 1) * span)
+        span = span if least_span is None else jnp.maximum(span, least_span)
+        c = share(now.age(t + 1) * span, power)
 
         # Late steps are as short as the average's. That wears off, in case the count was too low.
         pace = jnp.where(late_steps > 1, jnp.maximum(c, (like(self.late_steps, t) / t) ** 16), 1)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from optax_leashed._networks.transformation import Heuristic, Round, transformation
+from optax_leashed._networks.transformation import Round, Rule, transformation
 from optax_leashed._numerics.arguments import is_zero
 from optax_leashed._numerics.blocks import GLOBAL
 from optax_leashed._numerics.scalars import like, ratio, root
@@ -31,7 +31,7 @@ class Direction(NamedTuple):
     propose: Callable[[Any, Round], Proposal]
 
 
-def as_transformation(name: str, direction: Direction, sign: float) -> Heuristic:
+def as_transformation(name: str, direction: Direction, sign: float) -> Rule:
     """For a chain. `tune_scale` uses the `direction` itself."""
 
     def step(state: Any, now: Round) -> tuple[Tree, Any]:

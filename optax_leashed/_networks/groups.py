@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_leashed._numerics.compiler import entries, joined
+from optax_leashed._numerics.compiler import entries, is_one_cpu, joined
 from optax_leashed._numerics.devices import Axes, copies, cut_axes, varying_axes
 from optax_leashed._numerics.scalars import like
 from optax_leashed._numerics.trees import Tree, widest_dtype
@@ -68,7 +68,7 @@ def _add_up(terms: list[jax.Array], axes: tuple[int, ...]) -> list[jax.Array]:
     But across devices it gathers the parts of a joined sum, and `jit` may yet shard any array.
     """
     length = math.prod(terms[0].shape[axis] for axis in axes)
-    if jax.device_count() > 1 or jax.default_backend() != "cpu" or not axes:
+    if not (is_one_cpu() and axes):
         return [term.sum(axes) for term in terms]
     if length > _ROW and len(axes) > 1:
         return _add_up(_add_up(terms, axes[-1:]), axes[:-1])
@@ -123,6 +123,14 @@ class Groups:
         table = joined([*rows, jnp.zeros((self.spare, len(names)), self.entries.dtype)])
         table = jax.lax.psum(table, self.axes) if self.axes else table
         return dict(zip(names, table.T, strict=True))
+
+    def largest(self, tree: Tree) -> jax.Array:
+        """For each group, the largest size of an entry in its leaf."""
+        peaks = [jnp.abs(x).max(initial=0) for x in jax.tree.leaves(jax.lax.stop_gradient(tree))]
+        vector = jnp.array([*peaks, 0], self.entries.dtype)
+        vector = jax.lax.pmax(vector, self.axes) if self.axes else vector
+        counts = [*(leaf.groups for leaf in self.leaves), self.spare]
+        return vector[np.repeat(np.arange(len(counts)), counts)]
 
     def spread(self, *vectors: jax.Array) -> Tree:
         """For each leaf, its part of each vector, in a shape that broadcasts to its own."""

@@ -39,7 +39,7 @@ class Spikes(NamedTuple):
         return self._replace(**{name: faded(getattr(self, name), factor) for name in names})
 
     def cut(
-        self, norm: jax.Array, memory: ArrayLike | None
+        self, norm: jax.Array, memory: ArrayLike | None, cuts_spikes: ArrayLike = True
     ) -> tuple[jax.Array, jax.Array, "Spikes"]:
         """The factor on a gradient of this norm, and that on the earlier ones.
 
@@ -57,7 +57,7 @@ class Spikes(NamedTuple):
         largest = jnp.where(falls, lull_norm, self.largest_norm)
         threshold = jnp.where(falls, _SPIKE * lull_norm, self.threshold)
 
-        is_spike = may_cut & (threshold > 0) & (norm > threshold)
+        is_spike = may_cut & cuts_spikes & (threshold > 0) & (norm > threshold)
         removed = jnp.where(is_spike, norm, jnp.where(falls, self.largest_norm, 0))
         new = Spikes(
             largest_norm=jnp.where(is_spike, largest, jnp.maximum(largest, norm)),

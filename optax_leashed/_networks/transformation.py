@@ -41,8 +41,9 @@ class Round(NamedTuple):
         return self.params
 
 
-class Heuristic(optax.GradientTransformationExtraArgs):
-    heuristic: tuple[str, Mapping[str, Any]]  # its name and traits, for a reduction around it
+class Rule(optax.GradientTransformationExtraArgs):
+    described: tuple[str, Mapping[str, Any]]  # its name and traits, for a reduction around it
+    proof: Any  # None for a heuristic
     direction: Any = None  # what `tune_scale` uses, if it is given this as its base
 
 
@@ -54,8 +55,9 @@ def transformation(
     name: str,
     init: Callable[[Tree], Any],
     step: Callable[[Any, Round], tuple[Tree, Any]],
+    proof: Any = None,
     **traits: Any,
-) -> Heuristic:
+) -> Rule:
     def init_all(params: Tree) -> LearnerState:
         params = trees.numbers_only(trees.as_arrays(params))
         return on_mesh(LearnerState(trees.counter(), init(params)))
@@ -97,6 +99,6 @@ def transformation(
         steps = trees.where_given(updates, sharded_like(steps, grads))
         return trees.narrow(steps, updates), state
 
-    tx = Heuristic(init_all, update)
-    tx.heuristic = name, traits
+    tx = Rule(init_all, update)
+    tx.described, tx.proof = (name, traits), proof
     return tx

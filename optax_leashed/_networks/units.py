@@ -15,7 +15,7 @@ from optax_leashed._numerics.scalars import ratio, root
 
 _FLOOR = 0.1  # small weights say little of how far they must go, and nor does a scalar at 0
 _MEAN = 0.8  # the mean size of normal numbers, over their root mean square
-_TINY = 1e-14  # a unit under this would take too long to grow
+TINY = 1e-14  # a unit under this would take too long to grow
 
 
 class Units(NamedTuple):
@@ -32,7 +32,7 @@ class Units(NamedTuple):
         floor = _FLOOR + ratio(1, jnp.where(used, entries, 0).sum())
         # An offset that all entries share, as a norm's scales do, says nothing of their unit.
         spread, is_scalar = size - jnp.abs(mean), (entries == 1) & (size > 0)
-        unit = jnp.minimum(jnp.where(is_scalar, size + _TINY, jnp.maximum(spread, floor)), 1)
+        unit = jnp.minimum(jnp.where(is_scalar, size + TINY, jnp.maximum(spread, floor)), 1)
         if solver:
             # Params that are all of one size may just have started near 0, or far from the minimum.
             least, most = jnp.where(used, size, jnp.inf).min(), jnp.where(used, size, 0).max()

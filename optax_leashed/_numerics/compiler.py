@@ -14,13 +14,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import optax
+from jax.typing import ArrayLike
 
 from optax_leashed._numerics.trees import Tree
 
 Rule = Callable[..., Any]
 
 _LONGEST_ROW = 1024  # a row is summed in order, which loses digits
-_CROWD, _TINY = 32, 1024
+_CROWD, _TINY, _LARGE = 32, 1024, 2**15
 
 
 @jax.jit
@@ -52,14 +53,51 @@ def entries(values: jax.Array) -> Iterator[jax.Array]:
         yield entry
 
 
-def after(tree: Tree, reads: Tree) -> Tree:
-    """`tree`, once the finite `reads` are known. XLA can then overwrite their inputs in place."""
-    return jax.tree.map(lambda leaf, read: leaf + 0 * read, tree, reads)
+def stored(value: jax.Array, other: jax.Array) -> jax.Array:
+    """`value`, written once. Its readers would work it out again, and so keep its inputs alive."""
+    # XLA never repeats a division, and cannot tell from any `other` array that this one is by 1.
+    one = jnp.where(other > jnp.inf, 2, 1)
+    if value.dtype == bool:
+        return jax.lax.div(value.astype(jnp.uint8), one.astype(jnp.uint8)) > 0
+    return value / one.astype(value.dtype)
 
 
-def quotient(top: jax.Array, bottom: jax.Array) -> jax.Array:
-    """XLA would store a division that one kernel reads twice. The negations give it one reader."""
-    return -(-top / bottom)
+def larger(a: jax.Array, b: ArrayLike) -> jax.Array:
+    """`jnp.maximum`, where there is no NaN. To hand one on takes a CPU several times as long."""
+    return jnp.where(a > b, a, b)
+
+
+def clipped(value: jax.Array, size: ArrayLike) -> jax.Array:
+    """Likewise `jnp.clip`, to within `size` of 0."""
+    return larger(jnp.where(value < size, value, size), -size)
+
+
+def after(value: jax.Array, other: jax.Array) -> jax.Array:
+    """`value`, once the finite `other` is known. XLA can then write over what went into that."""
+    return value + 0 * other
+
+
+def in_turn(rule: Rule, scalars: Any, rows: Sequence[Sequence[Any]]) -> list[Any]:
+    """`rule(scalars, *row)` for each leaf's row. It gives a tuple, which a finite array leads.
+
+    On one CPU, each large leaf waits for the last, and takes over its temporaries: new memory is
+    slow to touch.
+    """
+    results, (first, *others), treedef = [], *jax.tree.flatten(scalars)
+    for row in rows:
+        results.append(rule(treedef.unflatten([first, *others]), *row))
+        if is_one_cpu() and (leaf := results[-1][0]).size > _LARGE:
+            first = settled(after(first, leaf[(0,) * leaf.ndim].astype(first.dtype)))
+    return results
+
+
+def is_one_cpu() -> bool:
+    return jax.device_count() == 1 and jax.default_backend() == "cpu"
+
+
+def apart(number: int, *arrays: jax.Array) -> list[jax.Array]:
+    """Under each `number`, XLA takes these for other arrays, and so stores no work to share it."""
+    return [jax.lax.reduce_precision(x, 11, 64 + number) for x in arrays]  # no float has as many
 
 
 def _call(rule: Rule, leaves: Sequence[jax.Array], scalars: Any, copy: int | None = None) -> Any:
@@ -116,10 +154,7 @@ def leafwise_stored(rule: Rule) -> Rule:
     """`leafwise`, for one array that must outlive its inputs. It is stored for later kernels."""
 
     def on_leaf(leaves: Any, scalars: Any) -> jax.Array:
-        value, one = _call(rule, leaves, scalars), jnp.where(leaves[0] > jnp.inf, 2, 1)
-        if value.dtype == bool:
-            return jax.lax.div(value.astype(jnp.uint8), one.astype(jnp.uint8)) > 0
-        return quotient(value, one)
+        return stored(_call(rule, leaves, scalars), leaves[0])
 
     return _lifted(on_leaf)
 

@@ -78,3 +78,10 @@ def refined(param: jax.Array, wanted: jax.Array, dtype: Any) -> jax.Array:
     spacing = _binade(jnp.abs(param) * (1 - 2.0**-16)) * float(jnp.finfo(dtype).eps)
     nearest = param + jnp.clip(wanted - param, -0.49 * spacing, 0.49 * spacing)
     return jnp.where(rounded(wanted, dtype) == param, wanted, nearest)
+
+
+def leeway(dtype: Any, expected: jax.Array, mean: jax.Array, update: jax.Array) -> jax.Array:
+    """How far rounding may leave params of this type from those that an update should give."""
+    real, size = jnp.finfo(dtype), jnp.abs(expected) + jnp.abs(mean)
+    wide = float(jnp.finfo(expected.dtype).eps) * size
+    return 4 * (wide + float(real.eps) * (jnp.abs(update) + float(real.tiny)))

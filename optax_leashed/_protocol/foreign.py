@@ -57,7 +57,7 @@ def opened(
     own = getattr(tx, "part", None)
     if isinstance(own, Part) and not (own.traits.get("lacks_point") and needs_point):
         return own
-    name, declared = getattr(tx, "heuristic", (_FOREIGN, {}))
+    name, declared = getattr(tx, "described", (_FOREIGN, {}))
     tx = checked(tx, argument)
 
     def init(params: Tree) -> ForeignState:
@@ -74,7 +74,8 @@ def opened(
     if isinstance(own, Part):
         gap = proof(own.name, None, [own._bound], False)
     elif name != _FOREIGN:
-        gap = f"`{name}` is a heuristic"
+        is_proven = getattr(tx, "proof", None) is not None
+        gap = f"`{name}` " + ("has a bound only by itself" if is_proven else "is a heuristic")
     traits = {"foreign": True, **declared} | ({} if needs_point else {"lacks_point": True})
     return Part(name, init, False, GLOBAL, traits, step, gap)
 

@@ -9,6 +9,7 @@ import optax
 from jax.typing import ArrayLike
 
 from optax_leashed._numerics.blocks import GLOBAL, totals
+from optax_leashed._numerics.rounding import leeway
 from optax_leashed._numerics.scalars import finite, like
 from optax_leashed._numerics.trees import Tree, count_if, counter, finite_part
 from optax_leashed._protocol import Feedback
@@ -42,8 +43,8 @@ class Audit(NamedTuple):
     def expecting(self, updates: Tree, average: Tree, feedback: Feedback) -> "Audit":
         """In half precision only the update is rounded: the state keeps the params' lost digits."""
         expected = finite_part(optax.tree.add(feedback.params, updates))
-        leeway = jax.tree.map(_leeway, feedback.param_dtypes, expected, average, updates)
-        return self._replace(expected_params=expected, leeway=leeway)
+        room = jax.tree.map(leeway, feedback.param_dtypes, expected, average, updates)
+        return self._replace(expected_params=expected, leeway=room)
 
     def slipped(self, share: jax.Array, feedback: Feedback, *trees: Tree) -> "Audit":
         """`trees` are the gradient, the inner part's point, and the average before and after."""
@@ -58,12 +59,6 @@ class Audit(NamedTuple):
 
 def _is_off(param: jax.Array, expected: jax.Array, leeway: jax.Array) -> tuple[jax.Array]:
     return (like(jnp.abs(finite(param) - expected) > leeway, param),)
-
-
-def _leeway(dtype: Any, expected: jax.Array, mean: jax.Array, update: jax.Array) -> jax.Array:
-    real, size = jnp.finfo(dtype), jnp.abs(expected) + jnp.abs(mean)
-    wide = float(jnp.finfo(expected.dtype).eps) * size
-    return 4 * (wide + float(real.eps) * (jnp.abs(update) + float(real.tiny)))
 
 
 def _slip(share: jax.Array, dtype: Any, *leaves: jax.Array) -> jax.Array:

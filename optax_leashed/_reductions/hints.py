@@ -50,8 +50,8 @@ def last_hints(largest: Tree, initial_hint: ArrayLike | None) -> Tree:
 
 
 @leafwise
-def _hints(size: jax.Array, last: jax.Array, least: jax.Array) -> tuple[jax.Array, ...]:
-    next_hint = jnp.maximum(least, size)
+def _hints(size: jax.Array, last: jax.Array) -> tuple[jax.Array, ...]:
+    next_hint = jnp.maximum(last, size)
     hint = or_else(last, next_hint)
     return (
         hint,
@@ -61,12 +61,12 @@ def _hints(size: jax.Array, last: jax.Array, least: jax.Array) -> tuple[jax.Arra
     )
 
 
-def truncated(feedback: Feedback, last: Tree, least: Tree = None, clips: bool = False) -> Feedback:
-    """Cut down to the `last` hint, unless that is 0. The next is at least `least`, or the last.
+def truncated(feedback: Feedback, last: Tree, clips: bool = False) -> Feedback:
+    """Cut down to the `last` hint, unless that is 0.
 
     If it `clips`, a gradient that is under the hint stays whole, even if its `size` is over.
     """
-    hint, next_hint, size, factor = _hints(feedback.size, last, last if least is None else least)
+    hint, next_hint, size, factor = _hints(feedback.size, last)
     if clips:
         grads = jax.tree.map(lambda grad, h: jnp.clip(grad, -h, h), feedback.grads, hint)
     else:

@@ -8,7 +8,6 @@ import optax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from optax_leashed._networks.spikes import Spikes, most_cuts
 from optax_leashed._numerics.arguments import check_optional, check_range
 from optax_leashed._numerics.blocks import COORDINATES, GLOBAL
 from optax_leashed._numerics.compiler import leafwise, leafwise_apart
@@ -19,7 +18,6 @@ from optax_leashed._protocol import Bound, Facts, Feedback, as_part, reduction
 from optax_leashed._protocol.bounds import UNKNOWN_FIRST_HINT, UNKNOWN_REACH, with_first_hint
 from optax_leashed._protocol.states import offers
 from optax_leashed._reductions import hints
-from optax_leashed._reductions.steady import SteadyState, largest_hint, steadied
 
 DEFAULT_K = 100.0
 
@@ -149,17 +147,6 @@ def _lean_theorem(
     return _on_surrogate(inner, facts, r) + _price(facts, r, k, p)
 
 
-def _steady_theorem(facts: Facts, r: jax.Array, inner: Bound, *, k: Any, p: Any) -> jax.Array:
-    """A cut costs at most H (|w| + r), and so does the truncation that follows a lull."""
-    facts = hints.as_measured(facts.but(reach=k * facts.steps**p)).but(first_hint=0 * facts.hint)
-    removed = facts.exact.get("cuts", most_cuts(facts.steps, facts.memory)) * facts.hint
-    # Under `memory`, cuts go on for ever, but what the old ones removed has faded.
-    faded_away = jnp.minimum(removed, facts.exact.get("removed", jnp.inf))
-    removed = jnp.where(jnp.isfinite(facts.memory), faded_away, removed)
-    price = _price(facts, r, k, p) + removed * (facts.reach + r)
-    return _on_surrogate(inner, facts.but(hint=largest_hint(facts)), r) + price
-
-
 def leash(
     inner: optax.GradientTransformation,
     *,
@@ -167,7 +154,6 @@ def leash(
     p: ArrayLike = 0.5,
     initial_hint: ArrayLike | None = None,
     lean: bool = False,
-    steady: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """Algorithm 3: keeps a one-dimensional learner within a radius that grows with the run.
 
@@ -187,10 +173,6 @@ def leash(
         lean: Not the paper's. After t steps B is k t^p, and `inner` gets g whole, or 0 if it
             pushes w further beyond B. That halves the inner part's share of the bound. Around
             `tanh_betting`, it adds no array the size of the params.
-        steady: A lean leash for the gradients of a network. Spikes are cut. Hints keep rising,
-            stay above a tenth of their leaf's typical gradient, and fall after a long lull. The
-            bound is finite only around a bettor whose own is free of the first hint, such as
-            `earned_betting` or `tanh_betting`.
 
     Examples:
         >>> run = ol.play(ol.leash(ol.coin_betting(), k=1.0), -jnp.ones(101))
@@ -206,23 +188,19 @@ def leash(
     k = check_range("k", k, above=0)
     p = check_range("p", p, above=0, at_most=1)
     initial_hint = check_optional("initial_hint", initial_hint, above=0)
-    if steady and initial_hint is not None:
-        raise ValueError("A `steady` leash finds its own first hint: leave out `initial_hint`.")
-    lean = lean or steady
 
-    def init(params: Tree) -> LeashState | LeanLeashState | SteadyState:
+    def init(params: Tree) -> LeashState | LeanLeashState:
         inner = part.init(params)
         if not lean:
             largest, length, carry = (COORDINATES.zeros(params) for _ in range(3))
             first_k, first_p = (jnp.array(value, widest_dtype(params)) for value in (k, p))
             return LeashState(largest, length, carry, first_k, first_p, counter(), inner)
         hint = None if _keeps_hints(inner) else COORDINATES.zeros(params)
-        state = LeanLeashState(hint, GLOBAL.zeros(params), counter(), inner)
-        return SteadyState(Spikes.first(params), state) if steady else state
+        return LeanLeashState(hint, GLOBAL.zeros(params), counter(), inner)
 
-    def step(state: Any, feedback: Feedback, *limits: Tree) -> tuple[Tree, Any]:
-        last, least = limits or (hints.last_hints(state.hints(), initial_hint), None)
-        given = hints.truncated(feedback, last, least, clips=lean)
+    def step(state: Any, feedback: Feedback) -> tuple[Tree, Any]:
+        last = hints.last_hints(state.hints(), initial_hint)
+        given = hints.truncated(feedback, last, clips=lean)
         trees = given.grads, state.inner.point(), state.radii()
         if lean:
             grads, size = _lean_surrogate(*trees), given.size
@@ -234,21 +212,13 @@ def leash(
         new = new._replace(inner=part.step(state.inner, surrogate)[1])
         return optax.tree.sub(new.point(), state.point()), new
 
-    def steady_step(state: SteadyState, feedback: Feedback) -> tuple[Tree, SteadyState]:
-        cut, last, least, state = steadied(state, feedback)
-        increment, inner = step(state.inner, cut, last, least)
-        if feedback.ground is not None:  # a bettor that is wound back does not move its param
-            beyond = feedback.ground.is_beyond
-            increment = jax.tree.map(lambda b, move: jnp.where(b, 0, move), beyond, increment)
-        return increment, state._replace(inner=inner)
-
     bound = Partial(_lean_theorem if lean else _theorem_3, k=k, p=p, initial_hint=initial_hint)
     return reduction(
         "leash",
         part,
         init,
-        steady_step if steady else step,
-        bound=Partial(_steady_theorem, k=k, p=p) if steady else bound,
+        step,
+        bound=bound,
         needs_hints=False,
         blocks="coordinate",
         traits={"truncates": True, "unbounded": True, "initial_hint": initial_hint},

@@ -30,12 +30,13 @@ def test_fine_tuning_under_heavy_noise_does_no_harm():
 
 
 @pytest.mark.parametrize(("unit", "width"), [(1e-3, 16), (1e3, 16), (1.0, 256)])
-def test_other_units_and_widths_need_no_other_arguments(unit, width):
+def test_other_units_and_widths_need_only_a_leash_that_reaches(unit, width):
     def final_loss(unit, width):
         def gradient(t, params):
             return jax.grad(lambda p: curve_loss(optax.tree.scale(1 / unit, p), t))(params)
 
-        found, _ = train(TX, gradient, layers(2, width, width, 1, unit=unit), 1_500)
+        tx = ol.leashed_cocob(k=100 * max(unit, 1))
+        found, _ = train(tx, gradient, layers(2, width, width, 1, unit=unit), 1_500)
         return held_out(optax.tree.scale(1 / unit, found))
 
     assert final_loss(unit, width) < 2 * final_loss(1.0, 16) < 0.03
@@ -45,8 +46,12 @@ def median_gradient(t, w):
     return jnp.sign(w - 200_000 - 1_000 * noise(t, (16,))).mean()
 
 
-def test_a_solution_may_be_far_away():
-    assert train(TX, median_gradient, 0.0, 5_000)[0] == pytest.approx(200_000, rel=1e-3)
+def test_a_solution_beyond_the_leash_takes_longer_or_a_larger_k():
+    held, run = train(TX, median_gradient, 0.0, 5_000)
+    assert held == pytest.approx(100 * 5_000**0.5, rel=0.01)
+    assert ol.diagnostics(run.state)["leash_binds"] == 1
+    found, _ = train(ol.leashed_cocob(k=1e4), median_gradient, 0.0, 5_000)
+    assert found == pytest.approx(200_000, rel=1e-3)
 
 
 def test_params_may_start_far_from_zero():
@@ -65,27 +70,21 @@ def test_heavy_noise_does_not_make_it_run_away(size):
     assert jax.vmap(error)(jax.random.split(jax.random.key(1), 100)).max() < 2.5
 
 
-@pytest.mark.parametrize(
-    ("limit", "options", "steps"),
-    [
-        ("initial_wealth", {"initial_wealth": 1e9}, 100),
-        ("growth", {}, 12),
-        ("winnings", {}, 2_000),
-        ("noise", {"k": 1e9}, 300),
-        ("leash", {"k": 100.0}, 2_000),
-    ],
-)
-def test_diagnostics_name_what_limits_the_step(limit, options, steps):
-    def step(carry, t):
-        updates, state = tx.update(median_gradient(t, carry[0]), carry[1], carry[0])
-        return (carry[0] + updates, state), ol.diagnostics(state)
+LIMITS = {
+    "initial_wealth": (lambda t, w: noise(t, w.shape), 30),
+    "growth": (lambda t, w: w - 3, 8),
+    "winnings": (lambda t, w: w - 0.001 + 0.001 * noise(t, w.shape), 100),
+    "noise": (lambda t, w: w - 3 + noise(t, w.shape), 300),
+    "leash": (lambda t, w: w - 1e9, 300),
+}
 
-    tx, start = ol.leashed_cocob(**options), jnp.zeros(())
-    reports = jax.lax.scan(step, (start, tx.init(start)), jnp.arange(steps))[1]
-    shares = {key: flags[steps // 2 :].mean() for key, flags in reports.items() if "limited" in key}
-    assert sum(shares.values()) == pytest.approx(1)
-    assert shares[f"limited_by_{limit}"] > (0.05 if limit == "noise" else 0.5)
-    assert (reports["leash_binds"][-1] == 1) == (limit == "leash")
+
+@pytest.mark.parametrize("limit", LIMITS)
+def test_diagnostics_name_what_limits_the_step(limit):
+    gradient, steps = LIMITS[limit]
+    report = ol.diagnostics(train(TX, gradient, jnp.zeros(10_000), steps)[1].state)
+    assert [key for key in report if "limited" in key and report[key]] == [f"limited_by_{limit}"]
+    assert (report["leash_binds"] == 1) == (limit == "leash")
 
 
 def test_the_step_size_is_the_rate_at_which_adam_moves_as_far():

@@ -44,7 +44,8 @@ def test_a_lasting_rise_is_soon_let_through(until):
 @pytest.mark.parametrize(("dtype", "arrays"), [(jnp.float32, 5), (jnp.bfloat16, 6)])
 def test_the_size_of_the_state(dtype, arrays):
     tx = ol.leashed_cocob(weight_decay=0.1, total_steps=9)
-    assert optax.tree.size(tx.init(jnp.ones(10_000, dtype))) // 10_000 == arrays
+    state = tx.init(jnp.ones(10_000, dtype))
+    assert sum(leaf.nbytes for leaf in jax.tree.leaves(state)) // 40_000 == arrays
 
 
 def test_weight_decay_follows_its_mask_and_settles_near_adamws():
@@ -68,11 +69,11 @@ def test_strong_decay_does_not_feed_on_the_sizes_that_it_raises():
 
 
 @pytest.mark.parametrize("noise", [0.3, 1.0])
-def test_a_bettor_that_runs_off_behind_a_clamp_does_not_throw_the_params(noise):
+def test_a_bettor_behind_a_clamp_neither_runs_off_nor_throws_the_params(noise):
     def gradient(t, w):
         return w - TARGET + noise * jax.random.normal(jax.random.key(t + 1), (50,))
 
     tx = optax.chain(ol.leashed_cocob(), optax.keep_params_nonnegative())
     run = ol.play(tx, gradient, start=jnp.ones(50), steps=10_000)
-    assert ol.diagnostics(run.state)["distance"] > 1_000
+    assert ol.diagnostics(run.state)["distance"] < 50
     assert jnp.abs(run.iterates[1_000:] - jnp.maximum(TARGET, 0)).max() < 0.5

@@ -116,7 +116,7 @@ def test_vmap_over_seeds_equals_a_loop_and_contains_a_nan(subject):
 
 @every_subject_and_device
 def test_running_sums_grow_past_2_to_the_24(subject):
-    sums = ("length", "squares", "curvature", "weight", "norms", "steps")
+    sums = ("length", "squares", "curvature", "weight", "norms", "coin_sizes", "steps")
 
     def is_sum(path):
         return any(getattr(entry, "name", "") in sums for entry in path)

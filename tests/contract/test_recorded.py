@@ -26,8 +26,6 @@ TRANSFORMATIONS = {name: subject.build() for name, subject in READY_MADE.items()
     "leash": ol.leash(ol.coin_betting()),
     "tanh_betting": ol.tanh_betting(),
     "leash-lean": ol.leash(ol.tanh_betting(), lean=True),
-    "earned_betting": ol.earned_betting(),
-    "leash-steady": ol.leash(ol.earned_betting(), steady=True),
     "unit_ball": ol.unit_ball(),
     "dimension_free": ol.dimension_free(
         ol.leash(ol.coin_betting()), ol.unit_ball(), as_printed=True

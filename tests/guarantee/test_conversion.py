@@ -86,7 +86,7 @@ LAPSES = {
     "scaled": optax.chain(TRACKED, optax.scale(0.99)),
     "clamped": optax.chain(TRACKED, optax.keep_params_nonnegative()),
     "run on": ol.track_regret(ol.leashed_cocob(total_steps=99)),
-    "too heavy": optax.chain(optax.scale(1e33), TRACKED),
+    "too heavy": optax.chain(optax.scale(1e33), ol.track_regret(CONVERTED["leashed"])),
     "rising interpolation": optax.inject_hyperparams(
         lambda b: ol.track_regret(ol.online_to_batch(ol.leashed(), interpolation=b))
     )(optax.linear_schedule(0.5, 0.9, 100)),

@@ -10,7 +10,7 @@ import pytest
 import optax_leashed as ol
 from tests import own_parts as own
 from tests.guarantee.test_bounds import BALL, RADII, STEPS, STREAMS, play_stream
-from tests.guarantee.test_stacks import ATTACKS, lifted
+from tests.guarantee.test_stacks import ATTACKS
 from tests.problems import WEIGHTS, linear_gradient, resume
 
 TANH = ol.leash(ol.tanh_betting(), k=1.0, lean=True)
@@ -20,7 +20,6 @@ STACKS = {
     "bounded": partial(ol.with_fading, ol.bounded(BALL)),
     "curvature": partial(ol.with_fading, ol.bounded(BALL, adapt_to_curvature=True)),
     "tanh": partial(ol.with_fading, TANH),
-    "lifted steady": partial(ol.with_fading, lifted(ol.leash(ol.earned_betting(), steady=True))),
     "online_to_batch": partial(ol.online_to_batch, ol.leashed(k=1.0), power=3.0),
     "leashed_cocob": ol.leashed_cocob,
     "leashed_cocob, bold": partial(ol.leashed_cocob, alpha=1.5, k=0.1),

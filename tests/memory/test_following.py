@@ -79,7 +79,8 @@ def test_a_target_that_moves_far_away_is_reached(build, spread, start, end):
     def gradient(t, w):
         return w - jnp.where(t < 2_000, start + 1, end) + spread * noise(t, (4,))
 
-    found, _ = train(build(memory=300), gradient, jnp.full(4, start), 8_000)
+    leash = {"k": 1e6} if build is ol.leashed_cocob else {}
+    found, _ = train(build(memory=300, **leash), gradient, jnp.full(4, start), 8_000)
     assert jnp.abs(found - end).max() < 100
 
 

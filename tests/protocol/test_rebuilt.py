@@ -20,11 +20,6 @@ GRADS = gradients() | {"w": gradients()["w"].at[5].set(jnp.nan).at[20].multiply(
 FACTS = {"steps": STEPS, "max_gradient": 3.0, "first_gradient": 1.0, "max_distance": 5.0}
 
 
-def cocob(outer=lambda tx: tx, inner=lambda tx: tx):
-    leashed = ol.leash(inner(ol.earned_betting()), k=1e6, steady=True)
-    return ol.online_to_batch(outer(leashed), power=1.0, interpolation=0.85)
-
-
 def shown(factory):
     """The stack in its docstring."""
     (code,) = re.findall(r"\n\n {4,}([a-z_]+\(.*\))\n\n", factory.__doc__)
@@ -65,8 +60,6 @@ WITH_A_GAP = {
     "in leashed": lambda wrap: ol.dimension_free(ol.leash(wrap(ol.coin_betting())), ol.unit_ball()),
     "around curvature": lambda wrap: wrap(ol.bounded(box, adapt_to_curvature=True)),
     "around tanh": lambda wrap: wrap(wrap(ol.leash(ol.tanh_betting(), lean=True))),
-    "around the steady leash": lambda wrap: cocob(outer=wrap),
-    "around the earned bettors": lambda wrap: cocob(inner=wrap),
 }
 
 
@@ -85,12 +78,6 @@ def test_exact_figures_pass_a_theorem_that_adds_a_price_only_if_it_vouches_for_t
     tight, vouched, unvouched = (bounds(tx)[1] for tx in (plain, priced(unbroken=True), priced()))
     assert vouched == pytest.approx(tight + 2)
     assert unvouched > vouched
-
-
-def test_a_steady_leash_promises_nothing_for_a_bettor_whose_hints_it_cannot_limit():
-    for inner in (ol.coin_betting(), own.restarted(ol.tanh_betting(), 10)):
-        state = ol.play(ol.track_regret(ol.leash(inner, steady=True)), GRADS).state
-        assert ol.certificate(state, radius=1.0).bound == jnp.inf
 
 
 def test_eval_params_finds_a_users_average():
@@ -115,10 +102,3 @@ def test_a_reduction_around_a_tracked_average_keeps_its_certificate():
 def test_a_direction_has_no_distance_to_report():
     state = ol.with_averaging(ol.adam_direction()).init(start())
     assert ol.diagnostics(state).keys() == {"skipped_steps"}
-
-
-def test_earned_bettors_stay_finite_under_hints_far_above_their_first_gradient():
-    grads = jnp.array([-1e-30] + [-1e20] * 200)
-    run = ol.play(ol.earned_betting(), grads, next_hints=1e20)
-    chex.assert_tree_all_finite(run.state)
-    assert run.params > 1e3

@@ -15,6 +15,7 @@ from optax_leashed._networks import groups
 from tests.contract.subjects import assert_same_path, gradients, run, start
 
 TUNERS = {"leashed_adam": ol.leashed_adam(), "tune_scale": ol.tune_scale(optax.adam(1.0))}
+TUNERS["leashed_cocob"] = ol.leashed_cocob()
 each = pytest.mark.parametrize("tx", TUNERS.values(), ids=TUNERS)
 
 

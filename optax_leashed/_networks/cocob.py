@@ -1,0 +1,221 @@
+"""One step of `leashed_cocob`: cut a spike, earn the wealth, play the bettors' round, average."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+
+from optax_leashed._networks import average, directions, groups
+from optax_leashed._networks.average import Window
+from optax_leashed._networks.bettors import (
+    INTERPOLATION,
+    RETURN,
+    Bettors,
+    Limits,
+    Step,
+    bet,
+    next_hint,
+    play,
+)
+from optax_leashed._networks.delay import Delay
+from optax_leashed._networks.spikes import Spikes
+from optax_leashed._networks.transformation import Round
+from optax_leashed._networks.units import Units
+from optax_leashed._networks.wealth import Wealth
+from optax_leashed._numerics import trees
+from optax_leashed._numerics.blocks import GLOBAL
+from optax_leashed._numerics.compiler import after, apart, in_turn, settled
+from optax_leashed._numerics.devices import sharded_like
+from optax_leashed._numerics.rounding import dither
+from optax_leashed._numerics.scalars import finite, like, ratio, root
+from optax_leashed._numerics.trees import Tree
+
+POWER = 1.0  # step t weighs t
+NEAR = 0.1  # of the leash. Only bets this near the start can afford to ignore a spike
+_FLOOR = 0.3  # of a group's root mean square gradient: nearly idle params take no full steps
+
+
+class Options(NamedTuple):
+    weight_decay: ArrayLike
+    mask: Any
+    schedule: optax.ScalarOrSchedule | None
+    total_steps: ArrayLike | None
+    memory: ArrayLike | None
+    initial_wealth: ArrayLike  # 0 for the default
+    alpha: ArrayLike
+    k: ArrayLike
+
+
+class CocobState(NamedTuple):
+    mean: Tree  # x
+    bettors: Bettors
+    wealth: Wealth
+    limits: Limits
+    window: Window
+    window_loss: jax.Array  # what a short window has added to the weighted regret
+    spikes: Spikes
+    start_size: jax.Array  # at least the largest of each group's first params
+    delay: Delay
+
+    def average_params(self) -> Tree:
+        return jax.tree.map(jnp.real, self.mean)
+
+    def is_average_of(self, params: Tree, epsilon: float) -> jax.Array:
+        return self.window.fits(self.mean, params, epsilon)
+
+    def bets(self, each: groups.Groups) -> Tree:
+        rows = each.zip(each.spread(each.shared(self.wealth.value)), *self.bettors)
+        limits = settled(self.limits)
+        return each.treedef.unflatten(bet(limits, row[0][0], Bettors(*row[1:])) for row in rows)
+
+    def diagnostics(self) -> dict[str, jax.Array]:
+        (alpha, radius), (wealth, rounds, *_) = self.limits, self.wealth
+        each = groups.Groups(self.bettors.hint, (), wealth)
+        bets, n = self.bets(each), each.entries.sum()
+        shares = each.sums(lambda a: {"": a / (a + like(alpha, a))}, self.bettors.coin_sizes)[""]
+        # A bet that is held back dips under the radius now and then, as that grows.
+        is_taut = jax.tree.map(lambda w: like(jnp.abs(w) > 0.95 * radius, w), bets)
+        return self.wealth.flags() | {
+            "step_size": ratio(ratio(wealth * shares, rounds).sum(), n),
+            "wealth": jnp.where(each.entries > 0, wealth, 0).max(),
+            "hint": trees.largest_entry(self.bettors.hint),
+            "distance": GLOBAL.norm(bets),
+            "leash_radius": radius,
+            "leash_binds": ratio(GLOBAL.sum(is_taut), n),
+            "truncated_steps": self.spikes.cuts,
+        }
+
+
+def weights(now: Round, steps: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The coming round's share of the average, and the last round's weight over its own."""
+    t = like(steps, now.norm) + 1
+    last, share = (average.share(now.age(each), POWER) for each in (jnp.maximum(t - 1, 1), t))
+    return share, last * (1 - share) / share
+
+
+def init(options: Options, given: Tree) -> CocobState:
+    params = trees.widen(given)
+
+    def scalars(*values: ArrayLike) -> list[jax.Array]:  # each new: none can be donated twice
+        return [jnp.array(value, trees.widest_dtype(params)) for value in values]
+
+    wealth, rounds, unit, size, start_size, totals = (groups.zeros(params) for _ in range(6))
+    wealth += like(options.initial_wealth, wealth)
+    return CocobState(
+        mean=average.first_mean(given),
+        bettors=Bettors(*(optax.tree.zeros_like(params) for _ in Bettors._fields)),
+        wealth=Wealth(wealth, rounds, Units(unit, size), trees.counter()),
+        limits=Limits(*scalars(options.alpha, 0)),
+        window=Window._make([*scalars(1, 0, 0, 0), trees.counter(), trees.counter()]),
+        window_loss=GLOBAL.zeros(params),
+        spikes=Spikes.first(params),
+        start_size=start_size,
+        delay=Delay(totals, trees.counter()),
+    )
+
+
+def _terms(*leaves: jax.Array) -> dict[str, jax.Array]:
+    g, h, v, a, w, x, y, param = apart(5, *leaves)
+    gap = finite(y) - x
+    counted = jnp.where(gap == 0, 0, h)  # a frozen entry, on its average, would win for ever
+    terms = dict(gg=g * g, h=counted, won=counted * v, staked=counted * root(a))
+    terms |= dict(ww=jnp.where(gap == 0, 0, w * w), w=after(jnp.abs(w), g), gap=gap**2)
+    return terms | dict(slope=g * gap, y=param, size=jnp.abs(param), peak=param**8)
+
+
+def _eighth_root(total: jax.Array) -> jax.Array:
+    """Where that overflowed, no limit at all."""
+    most = float(jnp.finfo(total.dtype).max) / 8
+    return jnp.where(total < jnp.inf, root(root(root(finite(total)))), most)
+
+
+def _move_terms(d: jax.Array, x: jax.Array, y: jax.Array) -> dict[str, jax.Array]:
+    x, y = apart(6, x, y)
+    return dict(d=d, dd=d * d, lead=finite(y) - x, along=d * (finite(y) - x))
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _advance(rates: average.Rates, factor: jax.Array, dtype: Any, *leaves: jax.Array) -> Any:
+    mean, param, d = leaves
+    return average.advance(mean, param, like(factor, d) * d, dtype, rates)
+
+
+def step(options: Options, state: CocobState, now: Round) -> tuple[Tree, CocobState]:
+    grads, params = (sharded_like(x, state.mean) for x in (now.grads, now.required_params()))
+    each = groups.Groups(grads, now.axes, state.start_size)
+    vectors = each.shared((state.wealth, state.start_size, state.delay))
+    state = state._replace(wealth=vectors[0], start_size=vectors[1], delay=vectors[2])
+    now = now._replace(grads=grads, params=trees.finite_part(params), memory=options.memory)
+    entries, steps, b = each.entries, state.window.steps, INTERPOLATION
+    t, (share, discount) = like(steps, now.norm) + 1, weights(now, steps)
+    age, on = now.age(t), like(~now.is_skipped, t)
+    radius = jnp.maximum(like(options.k, t) * jnp.sqrt(t), state.limits.radius)  # see `upgrade`
+    limits = Limits(like(options.alpha, t), radius)
+
+    # Gradients and hints are summed in units of their norms, which keeps them in the float range.
+    x, y = state.average_params(), jax.tree.map(average.point, state.mean, params, now.dtypes)
+    w, (h, v, _, a), largest = state.bets(each), state.bettors, state.spikes.largest_norm
+    g, h = (GLOBAL.scale(settled(ratio(1, n)), x) for n, x in ((now.norm, grads), (largest, h)))
+    sums = each.sums(_terms, g, h, v, a, w, x, y, now.params)
+
+    is_near = sums["w"].sum() <= NEAR * limits.radius * entries.sum()
+    cut, fall, spikes = state.spikes._replace(gradients=steps).cut(now.norm, now.memory, is_near)
+    floor = _FLOOR * cut * now.norm * root(ratio(sums["gg"], entries))
+
+    # Gradients at one point say much the same, so each further one counts for less.
+    delay, schedule = state.delay.after(sums), 1 if options.schedule is None else options.schedule
+    factor = jnp.clip(like(schedule(steps) if callable(schedule) else schedule, t), 0, 1)
+    pace = on * factor / like(1 + delay.updates, t) ** 0.75
+    least = like(options.initial_wealth, t)
+    p, wealth = state.wealth.after(now, sums, entries, t, pace, limits, least)
+    start_size = jnp.where(steps == 0, _eighth_root(sums["peak"]), state.start_size)
+
+    old, new = (state.wealth, state.limits), (wealth, limits)
+    p, (wealth, limits) = optax.tree.where(now.is_skipped, (1 + 0 * p, old), (p, new))
+    shared = Step(
+        cut=cut,
+        fall=fall,
+        discount=jnp.where(now.is_skipped, 1, discount),
+        pace=pace,
+        forgets=like(t <= age, t),
+        homeward=pace * RETURN / (age + RETURN),
+        shift=pace * dither(steps),
+        old=state.limits,
+        new=limits,
+    )
+    wall, per_round = start_size + wealth.units.unit, ratio(1, wealth.rounds)
+    refund = jnp.where(state.wealth.units.unit > 0, jnp.maximum(old[0].value - wealth.value, 0), 0)
+    own = each.spread(floor, wealth.value, p, per_round, wall, refund)
+    decay, shared = directions.decay(options.weight_decay, options.mask, now), settled(shared)
+    rows = each.zip(*state.bettors, grads, decay, w, x, y, own)
+    d, *bettors = each.unzip(in_turn(play, shared, rows), 4)
+
+    # The window may shorten, at a price that the bettors' wealth limits.
+    sums = {**sums, **each.sums(_move_terms, d, x, y)}
+    newest, funds = average.share(age * state.window.span, POWER), (wealth.value * entries).sum()
+    price = (newest / share - 1) / (1 - b + b * newest) * sums["slope"].sum() * now.norm
+    window_loss = finite(discount * state.window_loss + price)
+    stake = root(entries.sum()) * (root(sums["gap"].sum()) / (1 - b) + root(sums["dd"].sum()))
+    can_pay = window_loss <= ratio(funds, entries.sum()) * sums["h"].sum() * discount * largest
+    least_span = jnp.where(can_pay, jnp.maximum(ratio(stake, stake + funds), 1 / age), 1)
+    sums["slope"] *= ratio(cut * now.norm, spikes.largest_norm)
+    rates, clock, window = state.window.after(
+        now, sums, b, 1.0, options.total_steps, POWER, least_span
+    )
+    rates = rates._replace(move=after(rates.move, rates.pull), fade=0.0)
+    window = window.expecting(sums, entries, clock.factor, rates)
+    epsilon = max((float(jnp.finfo(dtype).eps) for dtype in jax.tree.leaves(now.dtypes)), default=0)
+    delay = delay.expecting(sums, clock.factor, rates, epsilon)
+
+    scalars = settled((rates, clock.factor))
+    rows = each.zip(now.dtypes, state.mean, params, d)
+    updates, mean = each.unzip([_advance(*scalars, *row) for row in rows], 2)
+    shared = shared._replace(cut=settled(after(cut, rates.pull)))
+    hint = jax.tree.map(functools.partial(next_hint, shared), grads, state.bettors.hint, own)
+    spikes = spikes if now.memory is None else spikes.rescaled(1 - clock.fade)
+    rest = window, window_loss, spikes, start_size, delay
+    rest = optax.tree.where(now.is_skipped, state[4:], rest)
+    return updates, CocobState(mean, Bettors(hint, *bettors), wealth, limits, *rest)
