@@ -259,12 +259,15 @@ def test_leashed_adam_follows_its_documented_rule(options, grads, precision):
     assert report["step_size"] == pytest.approx(reference.step_size, rel=10 * tolerance)
 
 
-def test_the_entries_of_a_long_leaf_share_their_unit(x64):
+@pytest.mark.parametrize(
+    ("build", "rule"), [(ol.leashed_adam, LeashedAdam), (ol.leashed_cocob, oc.Cocob)]
+)
+def test_the_entries_of_a_long_leaf_share_their_unit(build, rule, x64):
     start, grads = np.hstack([0.1 * np.tile(START, 4), START]), np.tile(GRADS, 5)
     grads = grads * np.linspace(1, 2, 25)
     first, stream = np.split(start, [20]), np.split(grads, [20], 1)
-    run = ol.play(ol.leashed_adam(), stream, start=first)
-    reference = LeashedAdam(start, groups=np.maximum(np.arange(25) - 19, 0))
+    run = ol.play(build(), stream, start=first)
+    reference = rule(start, groups=np.maximum(np.arange(25) - 19, 0))
     assert_follows(np.hstack(run.iterates), o.iterates(reference, grads), 1e-8)
 
 
@@ -294,8 +297,7 @@ def test_online_to_batch_follows_the_oracle(name, power, interpolation, precisio
 
 def test_both_follow_their_rules_from_params_of_different_units(x64):
     start, grads = START * [1e-6, 1, 1, 1, 1], GRADS * [1e6, 1, 1, 1, 1]
-    cocob = oc.Converted(oc.Cocob(start, LEAVES), 1.0, 0.85)
-    cocob.inner.outer = cocob
+    cocob = oc.Cocob(start)
     for tx, rule in ((ol.leashed_cocob(), cocob), (ol.leashed_adam(), LeashedAdam(start))):
         run = ol.play(tx, as_tree(grads, np.float64), start=as_tree(start, np.float64))
         moves = np.hstack(run.iterates) - start
@@ -309,33 +311,23 @@ def lull_stream():
     return grads
 
 
-ALTERNATING = np.where(np.arange(len(GRADS)) < 14, 1, (-1.0) ** np.arange(len(GRADS)))[:, None]
-
-
 @pytest.mark.parametrize(
     ("options", "grads", "events"),
     [
-        ({}, GRADS * [1, 1e-3, 1, 1, 1], {"payment"}),
-        ({}, lull_stream(), {"fall", "hold", "return"}),
-        ({}, ALTERNATING * (np.array([1, -1, 1, -2, 1]) + 0.01 * GRADS), {"withdrawal"}),
-        ({"k": 0.05, "initial_wealth": 20.0}, rough_stream(), {"cut", "leash"}),
+        ({}, GRADS * [1, 1e-3, 1, 1, 1], {"payment", "short"}),
+        ({}, lull_stream(), {"fall", "hold", "returned"}),
+        ({}, rough_stream(), {"cut"}),
+        ({"k": 0.05, "initial_wealth": 20.0}, rough_stream(), {"leash", "rich"}),
         ({"weight_decay": 0.3, "schedule": 0.7, "k": 0.3}, GRADS, {"payment"}),
-        ({"memory": 20, "weight_decay": 0.01, "k": 3.0}, rough_stream(), {"cut", "payment"}),
-        (
-            {"memory": 100.5},
-            ALTERNATING * (np.array([1, -1, 1, -2, 1]) + 0.01 * GRADS),
-            {"withdrawal"},
-        ),
+        ({"memory": 20, "weight_decay": 0.01}, rough_stream(), {"cut", "payment"}),
+        ({"memory": 30.5}, GRADS, {"refund"}),
     ],
 )
 def test_leashed_cocob_follows_its_documented_rule(options, grads, events, precision):
-    (dtype, tolerance), start = precision, 1e-3 * START
-    run = ol.play(ol.leashed_cocob(**options), as_tree(grads, dtype), start=as_tree(start, dtype))
-    reference = oc.Converted(
-        oc.Cocob(start, LEAVES, **options), 1.0, 0.85, options.get("memory", np.inf)
-    )
-    reference.inner.outer = reference
+    dtype, tolerance = precision
+    run = ol.play(ol.leashed_cocob(**options), as_tree(grads, dtype), start=as_tree(START, dtype))
+    reference = oc.Cocob(START, **options)
     assert_follows(np.hstack(run.iterates), o.iterates(reference, grads), tolerance)
-    assert_follows(np.hstack(ol.eval_params(run.state, run.params)), reference.average, tolerance)
-    assert ol.diagnostics(run.state)["truncated_steps"] == reference.inner.cuts
-    assert events <= reference.inner.seen
+    assert_follows(np.hstack(ol.eval_params(run.state, run.params)), reference.x, tolerance)
+    assert ol.diagnostics(run.state)["truncated_steps"] == reference.guard.cuts
+    assert events <= reference.seen

@@ -25,7 +25,6 @@ INTERPOLATION = 0.85
 RETURN = 40.0  # an idle bettor goes to the average at this rate, over t
 SOLVENT = 0.1  # but only with this share of its wealth left
 _IDLE, _BUSY = 0.01, 0.25  # a coin under the first is idle; a mean coin of the second is not sparse
-_RMS_OVER_MEAN = 1.25  # of a normal gradient's size
 
 
 class Bettors(NamedTuple):
@@ -104,7 +103,7 @@ def play(now: Step, *leaves: Any) -> tuple[jax.Array, ...]:
     def added(total: jax.Array, by: ArrayLike, c: jax.Array, lost: jax.Array) -> jax.Array:
         q = larger(1 - lost, jnp.abs(c)) * jnp.where(is_walled, 0.5, 1)
         if decay is not None:  # as a coin, since the bettors would win back a step
-            c = clipped(c + _RMS_OVER_MEAN * per_round * a * decay, 1)
+            c = clipped(c + per_round * a * decay, 1)
         c = jnp.where((jnp.abs(w) >= now.old.radius) & (c * w > 0), 0, c)
         return p * ((1 - now.pace + now.pace * q) * total + now.pace * c * by)
 

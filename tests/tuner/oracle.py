@@ -28,7 +28,7 @@ class LeashedAdam:
         self.least, self.b, self.decay = initial_wealth or 0, b1, weight_decay
         self.schedule, self.has_momentum, self.memory = schedule, momentum, memory
         self.groups = np.arange(len(start)) if groups is None else groups
-        self.guard, self.entries = SpikeGuard(memory, order=1), np.bincount(self.groups)
+        self.guard, self.entries = SpikeGuard(memory), np.bincount(self.groups)
         self.v, self.m, self.w = np.zeros((3, len(start)))
         self.t = self.gradient_unit = self.opposed = self.slopes = self.squared_slopes = 0
         self.s = self.stride = self.won = self.staked = self.path = self.hint = 0

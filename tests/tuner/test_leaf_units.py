@@ -10,9 +10,12 @@ import optax_leashed as ol
 from benchmarks import fits
 from tests.problems import WEIGHTS, layers, linear_gradient, network, noise, train
 
+both = pytest.mark.parametrize("build", [ol.leashed_adam, ol.leashed_cocob])
 
+
+@both
 @pytest.mark.parametrize("as_params", [jnp.array, list], ids=["a vector", "scalars"])
-def test_a_textbook_fit_needs_no_rescaling(as_params):
+def test_a_textbook_fit_needs_no_rescaling(as_params, build):
     """Michaelis-Menten on the Puromycin data (Treloar, 1974). The least loss is 99.6."""
     dose = jnp.repeat(jnp.array([0.02, 0.06, 0.11, 0.22, 0.56, 1.1]), 2)
     rate = jnp.array([76, 47, 97, 107, 123, 139, 159, 152, 191, 201, 207, 200.0])
@@ -21,7 +24,7 @@ def test_a_textbook_fit_needs_no_rescaling(as_params):
         return jnp.mean((params[0] * dose / (params[1] + dose) - rate) ** 2)
 
     start = as_params([100.0, 0.1])
-    assert loss(train(ol.leashed_adam(), lambda t, w: jax.grad(loss)(w), start, 2_000)[0]) < 100
+    assert loss(train(build(), lambda t, w: jax.grad(loss)(w), start, 2_000)[0]) < 100
 
 
 @pytest.mark.long
@@ -32,7 +35,8 @@ def test_fits_in_raw_units_reach_the_noise_floor(model):
 
 
 @pytest.mark.long
-def test_a_critic_with_large_targets_leaves_the_actor_beside_it_alone():
+@both
+def test_a_critic_with_large_targets_leaves_the_actor_beside_it_alone(build):
     def actors_loss(params, x):
         return jnp.mean((network(params, x)[:, 0] - jnp.sin(x[:, 0])) ** 2)
 
@@ -44,7 +48,7 @@ def test_a_critic_with_large_targets_leaves_the_actor_beside_it_alone():
 
         start = {"actor": layers(2, 24, 1), "critic": layers(2, 24, 1)}
         gradient = lambda t, w: jax.grad(loss)(w, noise(t, (8, 3)))  # noqa: E731
-        found, x = train(ol.leashed_adam(), gradient, start, 3_000)[0], noise(10**6, (500, 2))
+        found, x = train(build(), gradient, start, 3_000)[0], noise(10**6, (500, 2))
         return actors_loss(found["actor"], x) / actors_loss(start["actor"], x)
 
     assert jax.vmap(share_left)(jnp.array([1, 1e2, 1e4])).max() < 0.02
@@ -147,8 +151,9 @@ def test_a_long_pause_costs_nothing(pause):
     assert jnp.abs(found - WEIGHTS).max() < 0.05
 
 
-def test_the_average_follows_the_params_into_a_flat_minimum():
-    found, _ = train(ol.leashed_adam(), lambda t, w: -1.0 * (w < 3), jnp.zeros(20), 1_000)
+@both
+def test_the_average_follows_the_params_into_a_flat_minimum(build):
+    found, _ = train(build(), lambda t, w: -1.0 * (w < 3), jnp.zeros(20), 1_000)
     assert (found >= 3).all()
 
 

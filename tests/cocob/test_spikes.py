@@ -1,4 +1,4 @@
-"""What `leashed_cocob` promises beyond its parts."""
+"""Spikes, weight decay and clamps."""
 
 import jax
 import jax.numpy as jnp
@@ -62,10 +62,20 @@ def test_weight_decay_follows_its_mask_and_settles_near_adamws():
     assert result(ol.leashed_cocob(**options), ol.eval_params) == pytest.approx(adamw, abs=0.1)
 
 
+def test_a_decay_of_one_has_adamws_meaning():
+    def gradient(t, w):
+        return w - 3 + jax.random.normal(jax.random.key(t), (50,))
+
+    txs = ol.leashed_cocob(weight_decay=1.0), optax.adamw(0.01, weight_decay=1.0)
+    ours, adamw = (ol.play(tx, gradient, start=jnp.full(50, 3.0), steps=3_000) for tx in txs)
+    found = ol.eval_params(ours.state, ours.params).mean()
+    assert found == pytest.approx(float(adamw.params.mean()), abs=0.1)
+
+
 def test_strong_decay_does_not_feed_on_the_sizes_that_it_raises():
     tx = ol.leashed_cocob(weight_decay=10.0)
     run = ol.play(tx, lambda t, w: jnp.sign(w - 100), start=100.5, steps=5_000)
-    assert ol.diagnostics(run.state)["hint"] < 10 * 5_000
+    assert ol.diagnostics(run.state)["hint"] < 10
 
 
 @pytest.mark.parametrize("noise", [0.3, 1.0])
