@@ -29,7 +29,7 @@ def _third(hints: Fields, unit: Any, step_size: Any, params: Tree) -> Fields:
     return {
         "covered": optax.tree.zeros_like(params),
         "earnings": earnings | dict.fromkeys(["won", "staked", "path", "stride"], zero),
-        "spikes": spikes | {"lull": none, "lull_norm": zero, "removed": zero},
+        "spikes": spikes | {"lull": none, "lull_norm": zero},
         "recall": {"kept": zero + 1, "slopes": zero, "squared_slopes": zero},
         "unit": unit,
         "late_steps": none,
@@ -71,8 +71,9 @@ def first_mean(old: Fields, fresh: Fields, params: Tree) -> Tree:
 
 def l1_spikes(spikes: Fields, params: Tree, unit: Any = 1.0) -> Fields:
     """Norms were l_2, and are l_1, which is at most the root of the entries times as much."""
-    names = "largest_norm", "threshold", "lull_norm", "removed"
-    return spikes | {name: unit * sum(leaf_sizes(params)) ** 0.5 * spikes[name] for name in names}
+    names = "largest_norm", "threshold", "lull_norm"
+    norms = {name: unit * sum(leaf_sizes(params)) ** 0.5 * spikes[name] for name in names}
+    return norms | {name: spikes[name] for name in ("cuts", "gradients", "lull")}
 
 
 def tuner(old: Fields, fresh: Fields) -> Fields:

@@ -122,6 +122,8 @@ def _as_dicts(state: Any) -> Any:
 def _from_old_cocob(fresh: CocobState | TrackedCocob, saved: Any, where: str) -> Any:
     inner = fresh.inner if isinstance(fresh, TrackedCocob) else fresh
     params = inner.average_params()
+    if not jax.tree.leaves(params):
+        return fresh  # an empty group of a partition has learned nothing
     old = _stack(saved, params, where)
     if ("ledger" in old) != (inner is not fresh):
         raise mismatch(where, "was tracked, or not, unlike `tx`")
@@ -167,8 +169,7 @@ def _read(fresh: Any, saved: Any, where: str) -> Any:
     if is_audited and fields(fields(saved).get("audit")).keys() == {*_OldAudit._fields}:
         return _from_old_audit(fresh, fresh.audit, saved, where)
     if isinstance(fresh, CocobState | TrackedCocob) and not found.keys() & {"bettors", "facts"}:
-        is_empty = not jax.tree.leaves(getattr(fresh, "inner", fresh).mean)
-        return fresh if is_empty else _from_old_cocob(fresh, saved, where)
+        return _from_old_cocob(fresh, saved, where)
     is_product = isinstance(fresh, DimensionFreeState)
     return read_like(fresh, saved, where, _read_factor if is_product else _read)
 

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax.typing import ArrayLike
 
 from optax_leashed._networks import cocob, groups
 from optax_leashed._networks.bettors import RETURN, SOLVENT
@@ -102,7 +101,7 @@ class TrackedCocob(NamedTuple):
     lapses: jax.Array  # steps that were outside the proof
     inner: CocobState
 
-    def certify(self, offset: Tree | None, radius: ArrayLike | None) -> tuple[jax.Array, ...]:
+    def certify(self, offset: Tree | None, radius: Any) -> tuple[jax.Array, ...]:
         """The regret, its bound and the excess loss, for a comparator this far from the start."""
         gradient, steps = self.mean_gradient, like(self.inner.window.steps, self.mean_loss)
         if offset is None:
@@ -131,7 +130,7 @@ def _init(options: Options, given: Tree) -> TrackedCocob:
 def _facts(facts: Facts, old: CocobState, new: CocobState, now: Round) -> Facts:
     each = groups.Groups(now.grads, now.axes, old.start_size)
     (h, v, _, a), discount = new.bettors, cocob.weights(now, old.window.steps)[1]
-    was, wealth, used = *each.shared((old.wealth.value, new.wealth.value)), each.entries > 0
+    (was, wealth), used = each.shared((old.wealth.value, new.wealth.value)), each.entries > 0
     held = jax.tree.map(lambda v: jnp.clip(v, 0, like(new.limits.radius, v)), v)
     g, h, w, held, a = (each.largest(x).max() for x in (now.grads, h, new.bets(each), held, a))
     g = jnp.maximum(discount * facts.gradient, jnp.maximum(g, h))
@@ -184,10 +183,9 @@ def _step(options: Options, state: TrackedCocob, now: Round) -> tuple[Tree, Trac
         expected_params=expected,
         leeway=jax.tree.map(leeway, now.dtypes, expected, x, updates),
         lapses=trees.count_if(has_lapsed, state.lapses),
-        inner=None,
     )
-    new = optax.tree.where(now.is_skipped, state._replace(inner=None), new)
-    return updates, new._replace(inner=inner)
+    record = optax.tree.where(now.is_skipped, state[:-1], new[:-1])
+    return updates, TrackedCocob._make([*record, inner])
 
 
 class Proof(NamedTuple):
@@ -201,5 +199,5 @@ class Proof(NamedTuple):
         return None if self.options.schedule is None else "`schedule` is a heuristic"
 
     def tracked(self) -> Rule:
-        init, step = (functools.partial(each, self.options) for each in (_init, _step))
+        init, step = functools.partial(_init, self.options), functools.partial(_step, self.options)
         return transformation("leashed_cocob", init, step, self, average_power=cocob.POWER)

@@ -119,7 +119,7 @@ def play(now: Step, *leaves: Any) -> tuple[jax.Array, ...]:
     goes &= larger(way**2, home**2) < b * funds**2
     s = jnp.where(goes, home, s) / jnp.where(goes, funds, 1)
 
-    move = _bet(now.new, wealth, v, *apart(4, s), a) - w
+    move = _bet(now.new, wealth, v, apart(4, s)[0], a) - w
     return stored(jnp.where(is_walled, 0, move), w), v, s, a
 
 

@@ -21,6 +21,7 @@ from optax_leashed._networks.bettors import (
     play,
 )
 from optax_leashed._networks.delay import Delay
+from optax_leashed._networks.groups import Sums
 from optax_leashed._networks.spikes import Spikes
 from optax_leashed._networks.transformation import Round
 from optax_leashed._networks.units import Units
@@ -122,12 +123,13 @@ def _terms(*leaves: jax.Array) -> dict[str, jax.Array]:
     gap = finite(y) - x
     counted = jnp.where(gap == 0, 0, h)  # a frozen entry, on its average, would win for ever
     terms = dict(gg=g * g, h=counted, won=counted * v, staked=counted * root(a))
+    # Each term must vary with the seed under `vmap`, or an explicit mesh will not stack them.
     terms |= dict(ww=jnp.where(gap == 0, 0, w * w), w=after(jnp.abs(w), g), gap=gap**2)
     return terms | dict(slope=g * gap, y=param, size=jnp.abs(param), peak=param**8)
 
 
 def _eighth_root(total: jax.Array) -> jax.Array:
-    """Where that overflowed, no limit at all."""
+    """A limit on the largest entry that needs no pass of its own. If it overflows, no limit."""
     most = float(jnp.finfo(total.dtype).max) / 8
     return jnp.where(total < jnp.inf, root(root(root(finite(total)))), most)
 
@@ -143,16 +145,38 @@ def _advance(rates: average.Rates, factor: jax.Array, dtype: Any, *leaves: jax.A
     return average.advance(mean, param, like(factor, d) * d, dtype, rates)
 
 
+def _least_span(
+    state: CocobState, now: Round, sums: Sums, entries: jax.Array, wealth: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The shortest window that the wealth can pay for, and what a short one has cost so far."""
+    (share, discount), b = weights(now, state.window.steps), INTERPOLATION
+    age, n = now.age(like(state.window.steps, share) + 1), entries.sum()
+    newest, funds = average.share(age * state.window.span, POWER), (wealth * entries).sum()
+    price = (newest / share - 1) / (1 - b + b * newest) * sums["slope"].sum() * now.norm
+    loss = finite(discount * state.window_loss + price)
+    hints = sums["h"].sum() * discount * state.spikes.largest_norm
+    stake = root(n) * (root(sums["gap"].sum()) / (1 - b) + root(sums["dd"].sum()))
+    least = jnp.maximum(ratio(stake, stake + funds), 1 / age)
+    return jnp.where(loss <= ratio(funds, n) * hints, least, 1), loss
+
+
+def _pace(options: Options, now: Round, steps: jax.Array, delay: Delay) -> jax.Array:
+    """Gradients at one point say much the same, so each further one counts for less."""
+    schedule = 1 if options.schedule is None else options.schedule
+    factor = jnp.clip(like(schedule(steps) if callable(schedule) else schedule, now.norm), 0, 1)
+    return jnp.where(now.is_skipped, 0, factor / like(1 + delay.updates, factor) ** 0.75)
+
+
 def step(options: Options, state: CocobState, now: Round) -> tuple[Tree, CocobState]:
     grads, params = (sharded_like(x, state.mean) for x in (now.grads, now.required_params()))
-    each = groups.Groups(grads, now.axes, state.start_size)
-    vectors = each.shared((state.wealth, state.start_size, state.delay))
-    state = state._replace(wealth=vectors[0], start_size=vectors[1], delay=vectors[2])
     now = now._replace(grads=grads, params=trees.finite_part(params), memory=options.memory)
-    entries, steps, b = each.entries, state.window.steps, INTERPOLATION
-    t, (share, discount) = like(steps, now.norm) + 1, weights(now, steps)
-    age, on = now.age(t), like(~now.is_skipped, t)
-    radius = jnp.maximum(like(options.k, t) * jnp.sqrt(t), state.limits.radius)  # see `upgrade`
+    each = groups.Groups(grads, now.axes, state.start_size)
+    names = "wealth", "start_size", "delay"
+    state = state._replace(**each.shared({name: getattr(state, name) for name in names}))
+    entries, steps = each.entries, state.window.steps
+    t = like(steps, now.norm) + 1
+    # The leash never shortens: after `upgrade`, it may be longer than this.
+    radius = jnp.maximum(like(options.k, t) * jnp.sqrt(t), state.limits.radius)
     limits = Limits(like(options.alpha, t), radius)
 
     # Gradients and hints are summed in units of their norms, which keeps them in the float range.
@@ -161,61 +185,53 @@ def step(options: Options, state: CocobState, now: Round) -> tuple[Tree, CocobSt
     g, h = (GLOBAL.scale(settled(ratio(1, n)), x) for n, x in ((now.norm, grads), (largest, h)))
     sums = each.sums(_terms, g, h, v, a, w, x, y, now.params)
 
-    is_near = sums["w"].sum() <= NEAR * limits.radius * entries.sum()
+    # Cut a spike, and earn the wealth. The proof needs a lull to be a share of all the steps.
+    is_near = sums["w"].sum() <= NEAR * radius * entries.sum()
     cut, fall, spikes = state.spikes._replace(gradients=steps).cut(now.norm, now.memory, is_near)
-    floor = _FLOOR * cut * now.norm * root(ratio(sums["gg"], entries))
+    delay, least = state.delay.after(sums), like(options.initial_wealth, t)
+    pace, was = _pace(options, now, steps, delay), state.wealth
+    p, wealth = was.after(now, sums, entries, t, pace, limits, least)
+    unchanged = 1 + 0 * p, was, state.limits
+    p, wealth, limits = optax.tree.where(now.is_skipped, unchanged, (p, wealth, limits))
 
-    # Gradients at one point say much the same, so each further one counts for less.
-    delay, schedule = state.delay.after(sums), 1 if options.schedule is None else options.schedule
-    factor = jnp.clip(like(schedule(steps) if callable(schedule) else schedule, t), 0, 1)
-    pace = on * factor / like(1 + delay.updates, t) ** 0.75
-    least = like(options.initial_wealth, t)
-    p, wealth = state.wealth.after(now, sums, entries, t, pace, limits, least)
-    start_size = jnp.where(steps == 0, _eighth_root(sums["peak"]), state.start_size)
-
-    old, new = (state.wealth, state.limits), (wealth, limits)
-    p, (wealth, limits) = optax.tree.where(now.is_skipped, (1 + 0 * p, old), (p, new))
+    # Play the round.
     shared = Step(
         cut=cut,
         fall=fall,
-        discount=jnp.where(now.is_skipped, 1, discount),
+        discount=jnp.where(now.is_skipped, 1, weights(now, steps)[1]),
         pace=pace,
-        forgets=like(t <= age, t),
-        homeward=pace * RETURN / (age + RETURN),
+        forgets=like(t <= now.age(t), t),
+        homeward=pace * RETURN / (now.age(t) + RETURN),
         shift=pace * dither(steps),
         old=state.limits,
         new=limits,
     )
+    start_size = jnp.where(steps == 0, _eighth_root(sums["peak"]), state.start_size)
+    floor = _FLOOR * cut * now.norm * root(ratio(sums["gg"], entries))
+    refund = jnp.where(was.units.unit > 0, jnp.maximum(was.value - wealth.value, 0), 0)
     wall, per_round = start_size + wealth.units.unit, ratio(1, wealth.rounds)
-    refund = jnp.where(state.wealth.units.unit > 0, jnp.maximum(old[0].value - wealth.value, 0), 0)
     own = each.spread(floor, wealth.value, p, per_round, wall, refund)
     decay, shared = directions.decay(options.weight_decay, options.mask, now), settled(shared)
     rows = each.zip(*state.bettors, grads, decay, w, x, y, own)
     d, *bettors = each.unzip(in_turn(play, shared, rows), 4)
 
-    # The window may shorten, at a price that the bettors' wealth limits.
+    # Work out the average's rates.
     sums = {**sums, **each.sums(_move_terms, d, x, y)}
-    newest, funds = average.share(age * state.window.span, POWER), (wealth.value * entries).sum()
-    price = (newest / share - 1) / (1 - b + b * newest) * sums["slope"].sum() * now.norm
-    window_loss = finite(discount * state.window_loss + price)
-    stake = root(entries.sum()) * (root(sums["gap"].sum()) / (1 - b) + root(sums["dd"].sum()))
-    can_pay = window_loss <= ratio(funds, entries.sum()) * sums["h"].sum() * discount * largest
-    least_span = jnp.where(can_pay, jnp.maximum(ratio(stake, stake + funds), 1 / age), 1)
+    least_span, window_loss = _least_span(state, now, sums, entries, wealth.value)
     sums["slope"] *= ratio(cut * now.norm, spikes.largest_norm)
     rates, clock, window = state.window.after(
-        now, sums, b, 1.0, options.total_steps, POWER, least_span
+        now, sums, INTERPOLATION, 1.0, options.total_steps, POWER, least_span
     )
     rates = rates._replace(move=after(rates.move, rates.pull), fade=0.0)
     window = window.expecting(sums, entries, clock.factor, rates)
-    epsilon = max((float(jnp.finfo(dtype).eps) for dtype in jax.tree.leaves(now.dtypes)), default=0)
-    delay = delay.expecting(sums, clock.factor, rates, epsilon)
+    delay = delay.expecting(sums, clock.factor, rates, now.dtypes)
+    spikes = spikes if now.memory is None else spikes.rescaled(1 - clock.fade)
 
-    scalars = settled((rates, clock.factor))
-    rows = each.zip(now.dtypes, state.mean, params, d)
+    # Write the average, the updates and the hints, now that nothing else will read the old ones.
+    scalars, rows = settled((rates, clock.factor)), each.zip(now.dtypes, state.mean, params, d)
     updates, mean = each.unzip([_advance(*scalars, *row) for row in rows], 2)
     shared = shared._replace(cut=settled(after(cut, rates.pull)))
     hint = jax.tree.map(functools.partial(next_hint, shared), grads, state.bettors.hint, own)
-    spikes = spikes if now.memory is None else spikes.rescaled(1 - clock.fade)
     rest = window, window_loss, spikes, start_size, delay
     rest = optax.tree.where(now.is_skipped, state[4:], rest)
     return updates, CocobState(mean, Bettors(hint, *bettors), wealth, limits, *rest)

@@ -27,15 +27,14 @@ class Spikes(NamedTuple):
     gradients: jax.Array  # how many were not 0
     lull: jax.Array  # how many of the last were all far under `largest_norm`
     lull_norm: jax.Array  # the largest of those
-    removed: jax.Array  # at least the sum of the norms of what was cut off
 
     @classmethod
     def first(cls, params: Tree) -> "Spikes":
-        largest, threshold, lull_norm, removed = (GLOBAL.zeros(params) for _ in range(4))
-        return cls(largest, threshold, counter(), counter(), counter(), lull_norm, removed)
+        largest, threshold, lull_norm = (GLOBAL.zeros(params) for _ in range(3))
+        return cls(largest, threshold, counter(), counter(), counter(), lull_norm)
 
     def rescaled(self, factor: jax.Array) -> "Spikes":
-        names = "largest_norm", "threshold", "lull_norm", "removed"
+        names = "largest_norm", "threshold", "lull_norm"
         return self._replace(**{name: faded(getattr(self, name), factor) for name in names})
 
     def cut(
@@ -58,7 +57,6 @@ class Spikes(NamedTuple):
         threshold = jnp.where(falls, _SPIKE * lull_norm, self.threshold)
 
         is_spike = may_cut & cuts_spikes & (threshold > 0) & (norm > threshold)
-        removed = jnp.where(is_spike, norm, jnp.where(falls, self.largest_norm, 0))
         new = Spikes(
             largest_norm=jnp.where(is_spike, largest, jnp.maximum(largest, norm)),
             # It doubles so that gradients which are merely heavy-tailed soon pass.
@@ -67,7 +65,6 @@ class Spikes(NamedTuple):
             gradients=gradients,
             lull=jnp.where(is_long, 0, lull),
             lull_norm=jnp.where(is_long, 0, lull_norm),
-            removed=jnp.minimum(self.removed + removed, jnp.finfo(norm.dtype).max),
         )
         fall = jnp.where(falls, ratio(largest, self.largest_norm), 1)
         return jnp.where(is_spike, ratio(largest, norm), 1), fall, new

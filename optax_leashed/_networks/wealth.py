@@ -3,7 +3,7 @@
     earned  = 20 alpha unit sum(h V) / sum(unit h sqrt(A min(N, 30))),  over all groups
     wealth <- max(wealth, min(clip(earned, wealth (1 + 1 / 3t), 1.5 wealth), 180 unit, k sqrt(t)))
 
-N is what A would be if every coin were 1.
+N is what A would be if every coin were 1. Only past `memory` can a wealth fall, with its unit.
 """
 
 from typing import NamedTuple
@@ -60,7 +60,7 @@ class Wealth(NamedTuple):
         stakes = (unit * sums["staked"] * root(jnp.minimum(self.rounds, _ROUNDS))).sum()
         earned = _REWARD * limits.alpha * unit * ratio(sums["won"].sum(), stakes)
         slowest = old * (1 + jnp.where(t > age, 0, _RISE / t))
-        wanted, limit = jnp.maximum(earned, slowest), 1
+        wanted, limit = jnp.maximum(earned, slowest), jnp.ones_like(self.limit)
         for index, cap in enumerate([_GROWTH * old, _MOST * unit, limits.radius], 2):
             wanted, limit = jnp.minimum(wanted, cap), jnp.where(cap < wanted, index, limit)
         lowest = jnp.clip(_MOST * unit, kept * old, old)

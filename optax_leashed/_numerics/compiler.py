@@ -67,7 +67,7 @@ def larger(a: jax.Array, b: ArrayLike) -> jax.Array:
     return jnp.where(a > b, a, b)
 
 
-def clipped(value: jax.Array, size: ArrayLike) -> jax.Array:
+def clipped(value: jax.Array, size: jax.Array | float) -> jax.Array:
     """Likewise `jnp.clip`, to within `size` of 0."""
     return larger(jnp.where(value < size, value, size), -size)
 
@@ -83,7 +83,8 @@ def in_turn(rule: Rule, scalars: Any, rows: Sequence[Sequence[Any]]) -> list[Any
     On one CPU, each large leaf waits for the last, and takes over its temporaries: new memory is
     slow to touch.
     """
-    results, (first, *others), treedef = [], *jax.tree.flatten(scalars)
+    treedef: Any = jax.tree.structure(scalars)
+    results, (first, *others) = [], jax.tree.leaves(scalars)
     for row in rows:
         results.append(rule(treedef.unflatten([first, *others]), *row))
         if is_one_cpu() and (leaf := results[-1][0]).size > _LARGE:

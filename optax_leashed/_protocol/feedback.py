@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from optax_leashed._numerics.blocks import GLOBAL, LEAVES, Blocks
+from optax_leashed._numerics.blocks import GLOBAL, Blocks
 from optax_leashed._numerics.devices import Axes, rarely
 from optax_leashed._numerics.scalars import like
 from optax_leashed._numerics.trees import Tree
@@ -119,11 +119,6 @@ def required_params(feedback: Feedback) -> Tree:
     if feedback.params is None:
         raise ValueError("This optimizer reads the params: call `update(grads, state, params)`.")
     return feedback.params
-
-
-def norms_by_leaf(feedback: Feedback) -> jax.Array:
-    known = feedback.leaf_norms
-    return LEAVES.norm(feedback.grads, feedback.axes) if known is None else known
 
 
 def first_given(*hints: Tree | None) -> Tree:
