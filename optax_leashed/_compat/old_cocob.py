@@ -13,7 +13,13 @@ import optax
 
 from optax_leashed._compat.old_tuners import Fields, first_mean, l1_spikes
 from optax_leashed._networks.bettors import INTERPOLATION
+from optax_leashed._numerics.scalars import ratio
 from optax_leashed._numerics.trees import Tree, largest_entry
+
+# The fields that are read as trees like the params, and those that hold further fields.
+TREES = {"average", "iterate", "fine_params", "start", "value", "carry"}
+TREES |= {"hint", "wealth", "drift", "norms"}
+RECORDS = {"weights", "audit", "ledger", "gradient_sum", "spikes"}
 
 
 def _mean(tree: Tree) -> jax.Array:
@@ -29,7 +35,10 @@ def _wealth(old: Fields) -> jax.Array:
 
 def cocob(old: Fields, fresh: Fields, params: Tree) -> Fields:
     """`old` has the fields of all the parts of one stack. Those of outer parts come first."""
-    wealth, alpha, new = _wealth(old), old["alpha"], fresh["wealth"]
+    if "magnitude" in old:  # under `dimension_free`, no bettor was a param's own
+        none = fresh["bettors"]["hint"]
+        old = {"winnings": none, "hint": none, "norms": none, "wealth": 0.0, "alpha": 2.0} | old
+    wealth, alpha, new = jnp.asarray(_wealth(old)), old["alpha"], fresh["wealth"]
     sizes = jax.tree.map(jnp.abs, old["norms"])
     if "average" not in old:  # the run starts afresh
         value = new["value"] * 0 + wealth * alpha / (_mean(sizes) + alpha)
@@ -45,7 +54,9 @@ def cocob(old: Fields, fresh: Fields, params: Tree) -> Fields:
 
     def coins(gap: jax.Array, a: jax.Array) -> jax.Array:
         """The S whose bet is the iterate's lead on the average."""
-        return (a + alpha) * jnp.arctanh(jnp.clip(gap / (1 - INTERPOLATION) / wealth, -0.9, 0.9))
+        return (a + alpha) * jnp.arctanh(
+            jnp.clip(ratio(gap, (1 - INTERPOLATION) * wealth), -0.9, 0.9)
+        )
 
     bettors["coin_sum"] = jax.tree.map(coins, lead, sizes)
     return fresh | {
@@ -55,7 +66,7 @@ def cocob(old: Fields, fresh: Fields, params: Tree) -> Fields:
         "window": fresh["window"] | window,
         "spikes": l1_spikes(spikes, params, unit),
         "start_size": fresh["start_size"] + largest_entry(jax.tree.map(jnp.abs, old["average"])),
-        "limits": fresh["limits"]._replace(radius=wealth),
+        "limits": fresh["limits"]._replace(radius=fresh["limits"].radius + wealth),
     }
 
 

@@ -96,22 +96,24 @@ def _from_old_audit(fresh: BatchState, new: Audit, saved: Any, where: str) -> Ba
 
 
 def _stack(saved: Any, params: Tree, where: str) -> dict[str, Any]:
-    """The fields of a state and of those inside it. Each tree has the form of `params`."""
+    """What a stack's states hold, the outermost first. Each tree has the form of `params`."""
 
     def field(name: str, child: Any, here: str) -> Any:
         first, found = jax.tree.leaves(child)[0], fields(child)
-        if name in ("weights", "audit", "terms", "ledger", "gradient_sum", "spikes"):
-            return {key: field(key, value, f"{here}[{key!r}]") for key, value in found.items()}
+        if name in old_cocob.RECORDS:
+            wanted = found.keys() - {"hint", "norms"}  # a ledger's
+            return {key: field(key, found[key], f"{here}[{key!r}]") for key in wanted}
+        if name in ("loss", "loss_carry"):  # one number a block, whatever the blocks were
+            return optax.tree.sum(child)
         if found.keys() <= {"value"} and not jnp.ndim(first):
             return jnp.asarray(first)
-        return read_like(params, child, here, _read)
+        return read_like(params, child, here, _read) if name in old_cocob.TREES else None
 
     found = fields(saved)
     inner = _stack(found.pop("inner"), params, f"{where}['inner']") if "inner" in found else {}
-    names = found.keys() - {"books", "account"}  # those of the old theorems
     if jnp.result_type(*jax.tree.leaves(found.get("fine_params", 0))) == jnp.int32:
-        names -= {"fine_params"}  # unused, beside wide params
-    return inner | {name: field(name, found[name], f"{where}[{name!r}]") for name in names}
+        found.pop("fine_params", None)  # unused, beside wide params
+    return inner | {name: field(name, x, f"{where}[{name!r}]") for name, x in found.items()}
 
 
 def _as_dicts(state: Any) -> Any:
