@@ -15,7 +15,6 @@ from benchmarks.report import publish, table
 GAMES = ("CartPole-v1", "Acrobot-v1")
 ROLLOUTS, SEEDS = 300, 16
 RATES, USUAL_RATE = (3e-4, 1e-3, 2e-3, 3e-3, 5e-3, 1e-2), 3e-4
-_NETWORKS = {"params": {"actor": "actor", "critic": "critic"}}
 
 
 def adam(rate: float, fall: float) -> optax.GradientTransformation:
@@ -28,9 +27,6 @@ OURS = {
     "`leashed_adam(memory=1000)`": partial(ol.leashed_adam, memory=1000),
     "`leashed_soap()`": ol.leashed_soap,
     "`leashed_cocob()`": ol.leashed_cocob,
-    "`leashed_cocob()` for each network": lambda: optax.partition(
-        {"actor": ol.leashed_cocob(), "critic": ol.leashed_cocob()}, _NETWORKS
-    ),
 }
 
 

@@ -224,7 +224,6 @@ def step(options: Options, state: CocobState, now: Round) -> tuple[Tree, CocobSt
     )
     rates = rates._replace(move=after(rates.move, rates.pull), fade=0.0)
     window = window.expecting(sums, entries, clock.factor, rates)
-    delay = delay.expecting(sums, clock.factor, rates, now.dtypes)
     spikes = spikes if now.memory is None else spikes.rescaled(1 - clock.fade)
 
     # Write the average, the updates and the hints, now that nothing else will read the old ones.
@@ -232,6 +231,9 @@ def step(options: Options, state: CocobState, now: Round) -> tuple[Tree, CocobSt
     updates, mean = each.unzip([_advance(*scalars, *row) for row in rows], 2)
     shared = shared._replace(cut=settled(after(cut, rates.pull)))
     hint = jax.tree.map(functools.partial(next_hint, shared), grads, state.bettors.hint, own)
-    rest = window, window_loss, spikes, start_size, delay
+    change = rates.own * clock.factor * sums["d"] + rates.pull * (1 - rates.move) * sums["lead"]
+    if any(map(jnp.iscomplexobj, jax.tree.leaves(mean))):  # half precision rounds most of that away
+        change = each.sums(lambda update: {"": update}, updates)[""]
+    rest = window, window_loss, spikes, start_size, delay.expecting(change, sums)
     rest = optax.tree.where(now.is_skipped, state[4:], rest)
     return updates, CocobState(mean, Bettors(hint, *bettors), wealth, limits, *rest)

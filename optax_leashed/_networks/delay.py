@@ -5,9 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_leashed._networks.average import Rates
 from optax_leashed._networks.groups import Sums
-from optax_leashed._numerics.trees import Tree, count_if
+from optax_leashed._numerics.trees import count_if
 
 _MARGIN = 8.0  # in floats of a group's sum
 
@@ -19,8 +18,7 @@ class Delay(NamedTuple):
     def after(self, sums: Sums) -> "Delay":
         return Delay(sums["y"], jnp.where((sums["y"] == self.totals).all(), self.updates, 0))
 
-    def expecting(self, sums: Sums, factor: jax.Array, rates: Rates, dtypes: Tree) -> "Delay":
-        epsilon = max((float(jnp.finfo(dtype).eps) for dtype in jax.tree.leaves(dtypes)), default=0)
-        change = rates.own * factor * sums["d"] + rates.pull * (1 - rates.move) * sums["lead"]
-        would_show = (jnp.abs(change) > _MARGIN * epsilon * sums["size"]).any()
-        return self._replace(updates=count_if(would_show, self.updates))
+    def expecting(self, change: jax.Array, sums: Sums) -> "Delay":
+        """`change` is the sum of each group's updates."""
+        would_show = jnp.abs(change) > _MARGIN * jnp.finfo(jnp.float32).eps * sums["size"]
+        return self._replace(updates=count_if(would_show.any(), self.updates))

@@ -24,6 +24,16 @@ def test_updates_may_be_applied_at_any_period_on_a_quadratic():
     assert last.max() < 0.2 and worst.max() < 5
 
 
+def test_and_in_half_precision():
+    target, tx = noise(0, (500,), 1), optax.chain(TX, optax.apply_every(64))
+
+    def gradient(t, w):
+        return (w - target + noise(t, (500,))).astype(w.dtype)
+
+    found, _ = train(tx, gradient, jnp.ones(500, jnp.bfloat16), 4_000)
+    assert jnp.mean((found - target) ** 2) < 0.05
+
+
 def test_and_on_a_classifier():
     def loss(params, t, batch=32):
         kinds = noise(t, (batch, 10)).argmax(1)
