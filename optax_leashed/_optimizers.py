@@ -1,5 +1,8 @@
 """The ready-made optimizers."""
 
+# `help` would otherwise spell out each `ArrayLike` in a signature.
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import partial
 from typing import Any

@@ -257,6 +257,15 @@ def test_the_certificate_of_a_stack_with_no_average_starts_afresh_and_says_so():
     assert 0 < regret <= bound < np.inf
 
 
+def test_a_stack_whose_bettor_was_a_magnitude_keeps_its_average():
+    saved, tx = load("0.3-leashed_cocob"), ol.leashed_cocob()
+    outer = saved["state"]["inner"]
+    outer["inner"] = {"magnitude": outer["inner"], "direction": {"point": saved["params"]}}
+    state = ol.upgrade(saved["state"], tx, saved["params"])
+    chex.assert_trees_all_equal(ol.eval_params(state, saved["params"]), saved["average"])
+    assert_carries_on(carry_on(tx, saved["params"], state), saved)
+
+
 def test_a_tracked_state_needs_a_tracked_optimizer():
     saved = load("0.3-leashed_cocob-tracked")
     with pytest.raises(ValueError, match="tracked"):

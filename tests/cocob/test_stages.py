@@ -108,3 +108,10 @@ def test_a_long_pause_costs_little(pause):
         return linear_gradient(t, w) * ((t < 500) | (t >= 500 + pause))
 
     assert jnp.abs(train(TX, gradient, jnp.zeros(8), 550 + pause)[0] - WEIGHTS).max() < 0.15
+
+
+def test_the_average_soon_follows_a_jump_of_the_target():
+    def gradient(t, w):
+        return w - jnp.where(t < 3_000, 1, -1) + noise(t, (20,))
+
+    assert jnp.mean((train(TX, gradient, jnp.zeros(20), 3_300)[0] + 1) ** 2) < 0.15
