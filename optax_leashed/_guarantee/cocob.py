@@ -18,11 +18,9 @@ from optax_leashed._numerics import trees
 from optax_leashed._numerics.arguments import is_zero
 from optax_leashed._numerics.blocks import GLOBAL
 from optax_leashed._numerics.devices import sharded_like
-from optax_leashed._numerics.rounding import dither, dithered_add, leeway
+from optax_leashed._numerics.rounding import STALL, dither, dithered_add, leeway
 from optax_leashed._numerics.scalars import finite, like, or_else, ratio
 from optax_leashed._numerics.trees import Tree
-
-_STALL = 16  # floats, by which a rounded average may be off the line to the params
 
 
 class Terms(NamedTuple):
@@ -132,7 +130,9 @@ def _facts(facts: Facts, old: CocobState, new: CocobState, now: Round) -> Facts:
     (h, v, _, a), discount = new.bettors, cocob.weights(now, old.window.steps)[1]
     (was, wealth), used = each.shared((old.wealth.value, new.wealth.value)), each.entries > 0
     held = jax.tree.map(lambda v: jnp.clip(v, 0, like(new.limits.radius, v)), v)
-    g, h, w, held, a = (each.largest(x).max() for x in (now.grads, h, new.bets(each), held, a))
+    sizes = jax.tree.map(jnp.abs, jax.lax.stop_gradient((now.grads, h, new.bets(each), held, a)))
+    peaks = jnp.array([trees.largest_entry(size) for size in sizes], wealth.dtype)
+    g, h, w, held, a = jax.lax.pmax(peaks, now.axes) if now.axes else peaks
     g = jnp.maximum(discount * facts.gradient, jnp.maximum(g, h))
     has_fallen = new.spikes.largest_norm < old.spikes.largest_norm / 4
     change = ratio(jnp.abs(wealth - was), jnp.where(used & (was > 0), jnp.maximum(was, wealth), 0))
@@ -159,7 +159,7 @@ def _step(options: Options, state: TrackedCocob, now: Round) -> tuple[Tree, Trac
     def losses(dtype: Any, *leaves: jax.Array) -> tuple[jax.Array, ...]:
         g, start, last, x, y, expected, room = leaves
         floats = float(jnp.finfo(x.dtype).eps) * jnp.abs(g * x)
-        doubt = float(jnp.finfo(dtype).eps) * jnp.abs(g * y) + _STALL * floats
+        doubt = float(jnp.finfo(dtype).eps) * jnp.abs(g * y) + STALL * floats
         loss = g * ((last - start) + (x - last) / like(share, x)) + doubt
         return loss, doubt + floats / like(share, x), like(jnp.abs(y - expected) > room, x)
 

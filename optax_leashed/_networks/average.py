@@ -61,6 +61,10 @@ class Window(NamedTuple):
     late_steps: jax.Array  # from `total_steps` on
     steps: jax.Array
 
+    @classmethod
+    def first(cls, params: Tree) -> "Window":
+        return cls._make([*trees.scalars(params, 1, 0, 0, 0), trees.counter(), trees.counter()])
+
     def after(
         self,
         now: Round,

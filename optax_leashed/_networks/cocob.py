@@ -99,18 +99,14 @@ def weights(now: Round, steps: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 def init(options: Options, given: Tree) -> CocobState:
     params = trees.widen(given)
-
-    def scalars(*values: ArrayLike) -> list[jax.Array]:  # each new: none can be donated twice
-        return [jnp.array(value, trees.widest_dtype(params)) for value in values]
-
     wealth, rounds, unit, size, start_size, totals = (groups.zeros(params) for _ in range(6))
     wealth += like(options.initial_wealth, wealth)
     return CocobState(
         mean=average.first_mean(given),
         bettors=Bettors(*(optax.tree.zeros_like(params) for _ in Bettors._fields)),
         wealth=Wealth(wealth, rounds, Units(unit, size), trees.counter()),
-        limits=Limits(*scalars(options.alpha, 0)),
-        window=Window._make([*scalars(1, 0, 0, 0), trees.counter(), trees.counter()]),
+        limits=Limits(*trees.scalars(params, options.alpha, 0)),
+        window=Window.first(params),
         window_loss=GLOBAL.zeros(params),
         spikes=Spikes.first(params),
         start_size=start_size,

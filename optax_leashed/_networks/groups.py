@@ -124,14 +124,6 @@ class Groups:
         table = jax.lax.psum(table, self.axes) if self.axes else table
         return dict(zip(names, table.T, strict=True))
 
-    def largest(self, tree: Tree) -> jax.Array:
-        """For each group, the largest size of an entry in its leaf."""
-        peaks = [jnp.abs(x).max(initial=0) for x in jax.tree.leaves(jax.lax.stop_gradient(tree))]
-        vector = jnp.array([*peaks, 0], self.entries.dtype)
-        vector = jax.lax.pmax(vector, self.axes) if self.axes else vector
-        counts = [*(leaf.groups for leaf in self.leaves), self.spare]
-        return vector[np.repeat(np.arange(len(counts)), counts)]
-
     def spread(self, *vectors: jax.Array) -> Tree:
         """For each leaf, its part of each vector, in a shape that broadcasts to its own."""
         table, pairs = jnp.stack(vectors, 1), list(zip(self.leaves, self.starts, strict=True))

@@ -135,18 +135,14 @@ def tune_scale(
 
     def init(given: Tree) -> TunedState:
         params = trees.widen(given)
-
-        def scalars(*values: ArrayLike) -> list[jax.Array]:  # each new: none can be donated twice
-            return [jnp.array(value, trees.widest_dtype(params)) for value in values]
-
         unit, size, stakes = (groups.zeros(params) for _ in range(3))
-        s, won, *others = scalars(0, 0, 0, 0, least, 0)
+        s, won, *others = trees.scalars(params, 0, 0, 0, 0, least, 0)
         return TunedState(
             mean=average.first_mean(given),
             displacement=optax.tree.zeros_like(params),
-            window=Window._make([*scalars(1, 0, 0, 0), trees.counter(), trees.counter()]),
+            window=Window.first(params),
             earnings=Earnings(s, Units(unit, size), won, stakes, *others),
-            scaling=Scaling(Spikes.first(params), *scalars(0, 0)),
+            scaling=Scaling(Spikes.first(params), *trees.scalars(params, 0, 0)),
             base=direction.init(params),
         )
 

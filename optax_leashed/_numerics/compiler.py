@@ -108,8 +108,8 @@ def _call(rule: Rule, leaves: Sequence[jax.Array], scalars: Any, copy: int | Non
         return value if value.dtype == bool else value.astype(leaves[0].dtype)
 
     if copy is not None:
-        digits = 64 + zlib.crc32(rule.__name__.encode()) % 1024 + copy  # more than there are
-        leaves = [x if x.dtype == bool else jax.lax.reduce_precision(x, 11, digits) for x in leaves]
+        number = zlib.crc32(rule.__name__.encode()) % 1024 + copy
+        leaves = [x if x.dtype == bool else apart(number, x)[0] for x in leaves]
     return rule(*leaves, **jax.tree.map(cast, scalars))
 
 

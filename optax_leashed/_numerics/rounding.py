@@ -10,6 +10,7 @@ from optax_leashed._numerics.compiler import leafwise
 from optax_leashed._numerics.scalars import like, ratio, shrinkage
 
 _GOLDEN = 0x9E3779B9  # 2**32 over the golden ratio
+STALL = 16  # floats, by which a rounded average is allowed to be off the line to the params
 
 
 class Sum(NamedTuple):

@@ -111,6 +111,11 @@ def counter() -> jax.Array:
     return jnp.zeros((), jnp.int32)
 
 
+def scalars(tree: Tree, *values: Any) -> list[jax.Array]:
+    """In the widest dtype of `tree`. Each is new, since none can be donated twice."""
+    return [jnp.array(value, widest_dtype(tree)) for value in values]
+
+
 def count_if(condition: jax.Array, count: jax.Array) -> jax.Array:
     return jnp.where(condition, optax.safe_increment(count), count)
 

@@ -9,12 +9,10 @@ import optax
 from jax.typing import ArrayLike
 
 from optax_leashed._numerics.blocks import GLOBAL, totals
-from optax_leashed._numerics.rounding import leeway
+from optax_leashed._numerics.rounding import STALL, leeway
 from optax_leashed._numerics.scalars import finite, like
 from optax_leashed._numerics.trees import Tree, count_if, counter, finite_part
 from optax_leashed._protocol import Feedback
-
-_STALL = 16  # floats, by which a rounded average is allowed to be off that line
 
 
 class Audit(NamedTuple):
@@ -69,5 +67,5 @@ def _slip(share: jax.Array, dtype: Any, *leaves: jax.Array) -> jax.Array:
     """
     start, grad, point, old, new = leaves
     gap = (old - start) + (new - old) / like(share, old) - point
-    doubt = float(jnp.finfo(dtype).eps) + _STALL * float(jnp.finfo(new.dtype).eps)
+    doubt = float(jnp.finfo(dtype).eps) + STALL * float(jnp.finfo(new.dtype).eps)
     return grad * gap + doubt * jnp.abs(grad * new)
