@@ -248,6 +248,22 @@ def test_a_tracked_leashed_cocob_keeps_its_excess_loss_and_says_that_its_bound_i
     assert ol.certificate(later, comparator=start()).excess_loss < near.excess_loss
 
 
+def test_the_loss_of_a_tracked_leashed_cocob_goes_on_falling():
+    tx, saved = ol.track_regret(ol.leashed_cocob()), load("0.2-leashed_cocob-tracked")
+    params = jax.device_put(saved["params"])
+    state = ol.upgrade(saved["state"], tx, params)
+    target = optax.tree.add(params, optax.tree.sub(params, start()))
+
+    def step(carry, _):
+        updates, state = tx.update(optax.tree.sub(carry[0], target), carry[1], carry[0])
+        params = optax.apply_updates(carry[0], updates)
+        error = optax.tree.norm(optax.tree.sub(ol.eval_params(state, params), target))
+        return (params, state), error
+
+    errors = jax.lax.scan(step, (params, state), length=200)[1]
+    assert errors.argmax() == 0 and errors[-1] < 0.1 * errors[0]
+
+
 def test_the_certificate_of_a_stack_with_no_average_starts_afresh_and_says_so():
     tx, saved = RELEASED["0.3-earned_betting"], load("0.3-earned_betting")
     with pytest.warns(UserWarning, match="starts afresh"):
