@@ -10,29 +10,24 @@ from typing import Any
 import optax
 from jax.typing import ArrayLike
 
-from optax_leashed._guarantee.cocob import Proof
-from optax_leashed._learners.coin_betting import coin_betting
-from optax_leashed._learners.unit_ball import unit_ball
+from optax_leashed._core import arguments
+from optax_leashed._core.arguments import check_optional, check_range, check_schedule
+from optax_leashed._core.blocks import Granularity, blocks_of
+from optax_leashed._core.transformation import transformation
 from optax_leashed._networks import cocob
 from optax_leashed._networks.adam import B2, adam_direction
 from optax_leashed._networks.soap import PERIOD, scale_by_soap
-from optax_leashed._networks.transformation import transformation
 from optax_leashed._networks.tune_scale import K, tune_scale
-from optax_leashed._numerics.arguments import (
-    check_optional,
-    check_range,
-    check_schedule,
-    without_a_rate,
-)
-from optax_leashed._numerics.blocks import Granularity, named_blocks
-from optax_leashed._reductions.centring import centred_betting
-from optax_leashed._reductions.constrain import constrain
-from optax_leashed._reductions.dimension_free import dimension_free
-from optax_leashed._reductions.hints import remove_hints
-from optax_leashed._reductions.leash import DEFAULT_K, leash
+from optax_leashed._paper.centring import centred_betting
+from optax_leashed._paper.coin_betting import coin_betting
+from optax_leashed._paper.constrain import constrain
+from optax_leashed._paper.dimension_free import dimension_free
+from optax_leashed._paper.leash import DEFAULT_K, leash
+from optax_leashed._paper.remove_hints import remove_hints
+from optax_leashed._paper.unit_ball import unit_ball
 
 
-@without_a_rate
+@arguments.without_a_rate
 def leashed_cocob(
     *,
     weight_decay: ArrayLike = 0.0,
@@ -87,10 +82,10 @@ def leashed_cocob(
         k=check_range("k", k, above=0),
     )
     init, step = partial(cocob.init, options), partial(cocob.step, options)
-    return transformation("leashed_cocob", init, step, Proof(options), average_power=cocob.POWER)
+    return transformation("leashed_cocob", init, step, options)
 
 
-@without_a_rate
+@arguments.without_a_rate
 def leashed_adam(
     *,
     weight_decay: ArrayLike = 0.0,
@@ -144,7 +139,7 @@ def leashed_adam(
     )
 
 
-@without_a_rate
+@arguments.without_a_rate
 def leashed_soap(
     *,
     weight_decay: ArrayLike = 0.0,
@@ -201,7 +196,7 @@ def leashed_soap(
     )
 
 
-@without_a_rate
+@arguments.without_a_rate
 def leashed(
     *,
     k: ArrayLike = DEFAULT_K,
@@ -237,7 +232,7 @@ def leashed(
         >>> print(f"{run.params:.0f}")
         300
     """
-    named_blocks(granularity, "granularity")
+    blocks_of(granularity)
     bettor = coin_betting(initial_wealth=initial_wealth, alpha=alpha, restart_factor=restart_factor)
     magnitude = leash(bettor, k=k, p=p, initial_hint=initial_hint)
     if granularity == "coordinate":
@@ -246,7 +241,7 @@ def leashed(
     return dimension_free(magnitude, unit_ball(norm=norm, granularity=granularity))
 
 
-@without_a_rate
+@arguments.without_a_rate
 def bounded(
     projection: Callable[[Any], Any],
     *,

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from optax_leashed._numerics.blocks import GLOBAL
-from optax_leashed._numerics.devices import varying_like
-from optax_leashed._numerics.trees import Tree, widen
+from optax_leashed._core.blocks import GLOBAL
+from optax_leashed._core.devices import varying_like
+from optax_leashed._core.trees import Tree, widen
 
 
 class Run(NamedTuple):

@@ -43,6 +43,25 @@ class Bettor:
             self.epoch_hint = next_hint
 
 
+class ToppedUpBettor:
+    """Algorithm 1 under a discount, as in docs/proofs.md. v and A are in units of the hint."""
+
+    def __init__(self, h1, epsilon=1.0, alpha=1.0):
+        self.h, self.epsilon, self.alpha = h1, epsilon, alpha
+        self.wealth, self.ons = epsilon * h1, Ons(4 * alpha)
+
+    @property
+    def point(self):
+        return self.ons.v * self.wealth / self.h
+
+    def update(self, g, next_hint):
+        self.wealth += self.epsilon * (next_hint - self.h) - g * self.point
+        self.ons.update(g / (self.h - g * self.ons.v), 0.5)
+        kept = self.ons.a * self.h / next_hint
+        self.ons.a = kept + 4 * self.alpha * (1 - self.h / next_hint)
+        self.ons.v, self.h = self.ons.v * kept / self.ons.a, next_hint
+
+
 class WithoutHints:
     """Algorithm 2."""
 
@@ -63,8 +82,8 @@ class WithoutHints:
 class Leashed:
     """Algorithm 3. `size` stands in for |g| where a norm drives hint and leash."""
 
-    def __init__(self, inner, k, p, h1):
-        self.inner, self.k, self.p, self.h = inner, k, p, h1
+    def __init__(self, inner, k, p, h1, longest=np.inf):
+        self.inner, self.k, self.p, self.h, self.longest = inner, k, p, h1, longest
         self.largest = self.total = self.radius = 0.0
 
     @property
@@ -79,7 +98,7 @@ class Leashed:
         self.h = max(self.h, size)
         self.largest, self.total = max(self.largest, size), self.total + size
         if self.largest > 0:
-            self.radius = self.k * (self.total / self.largest) ** self.p
+            self.radius = self.k * min(self.total / self.largest, self.longest) ** self.p
         self.inner.update(surrogate, self.h)
 
 

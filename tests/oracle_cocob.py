@@ -19,12 +19,12 @@ class TanhBettor:
 
 
 class LeanLeashed:
-    def __init__(self, inner, k, p, h1):
-        self.inner, self.k, self.p, self.h, self.t = inner, k, p, h1, 0
+    def __init__(self, inner, k, p, h1, longest=np.inf):
+        self.inner, self.k, self.p, self.h, self.t, self.longest = inner, k, p, h1, 0, longest
 
     @property
     def point(self):
-        radius = self.k * self.t**self.p
+        radius = self.k * min(self.t, self.longest) ** self.p
         return min(max(self.inner.point, -radius), radius)
 
     def update(self, g):
@@ -62,20 +62,20 @@ class SpikeGuard:
     def __init__(self, memory=np.inf):
         self.memory = memory
         self.cuts = self.largest = self.threshold = self.gradients = 0
-        self.lull, self.seen = [], set()
+        self.quiet, self.seen = [], set()
 
     def cut(self, g, cuts_spikes=True):
         """The gradient let through, and the factor on the hints."""
         norm, fall = np.linalg.norm(g, 1), 1.0
         self.gradients += norm > 0
         may_cut = self.cuts + 1 <= 2 * (np.log2(1 + self.gradients) + self.gradients / self.memory)
-        self.lull = self.lull + [norm] * int(norm > 0) if norm < self.largest / 10 else []
-        if self.lull and len(self.lull) >= self.gradients / 4:
-            if may_cut and norm > max(self.lull) / 4:
-                fall, self.largest = max(self.lull) / self.largest, max(self.lull)
+        self.quiet = self.quiet + [norm] * int(norm > 0) if norm < self.largest / 10 else []
+        if self.quiet and len(self.quiet) >= self.gradients / 4:
+            if may_cut and norm > max(self.quiet) / 4:
+                fall, self.largest = max(self.quiet) / self.largest, max(self.quiet)
                 self.threshold, self.cuts = 4 * self.largest, self.cuts + 1
                 self.seen.add("fall")
-            self.lull = []
+            self.quiet = []
         if may_cut and cuts_spikes and 0 < self.threshold < norm:
             self.threshold, self.cuts = 2 * self.threshold, self.cuts + 1
             self.seen.add("cut")
@@ -195,4 +195,4 @@ class Cocob:
         self.point = 0.85 * (self.x + c * (z - self.x)) + 0.15 * z
         q = 1 - (t > self.memory) / (age + 1)
         guard.largest, guard.threshold = q * guard.largest, q * guard.threshold
-        guard.lull = [q * norm for norm in guard.lull]
+        guard.quiet = [q * norm for norm in guard.quiet]

@@ -74,23 +74,28 @@ def truncation_bound(facts, r, inner):
     return inner(facts, r) + (facts.hint - facts.first_hint) * (facts.reach + r)
 
 
-def truncated(inner):
-    """`remove_hints`, over again."""
+def truncated(inner, granularity="global"):
+    """`remove_hints`, over again, for one block or for each coordinate."""
     part = ol.as_part(inner)
 
     def init(params):
-        return Wrapper(part.blocks.zeros(params), part.init(params))
+        zeros = optax.tree.zeros_like(params)
+        return Wrapper(
+            zeros if granularity == "coordinate" else optax.tree.sum(zeros), part.init(params)
+        )
 
     def step(state, feedback):
         each = jax.tree.map
         hint = each(lambda h, n: jnp.where(h > 0, h, n), state.own, feedback.size)
         next_hint = each(jnp.maximum, hint, feedback.size)
-        grads = part.blocks.scale(each(quotient, hint, next_hint), feedback.grads)
+        factors = jax.tree.broadcast(each(quotient, hint, next_hint), feedback.grads)
+        grads = each(jnp.multiply, factors, feedback.grads)
         cut = feedback.but(grads=grads, hint=hint, next_hint=next_hint)
         increment, inner_state = part.step(state.inner, cut)
         return increment, Wrapper(next_hint, inner_state)
 
-    return ol.reduction("truncated", part, init, step, bound=truncation_bound, needs_hints=False)
+    flags = {"needs_hints": False, "granularity": granularity}
+    return ol.reduction("truncated", part, init, step, bound=truncation_bound, **flags)
 
 
 def amplified_bound(facts, r, inner, factor):
@@ -174,9 +179,9 @@ def cautious(inner):
     return ol.reduction("cautious", part, lambda params: Wrapper((), part.init(params)), step)
 
 
-def idle(inner, bound=lambda facts, r, inner: inner(facts, r), **options):
+def idle(inner, bound=lambda facts, r, inner: inner(facts, r)):
     """Changes nothing."""
-    part = ol.as_part(inner, **options)
+    part = ol.as_part(inner)
 
     def step(state, feedback):
         increment, inner_state = part.step(state.inner, feedback)
@@ -198,16 +203,15 @@ class Mean(NamedTuple):
 
 
 def averaged(inner):
-    """`with_averaging`, over again. It sees to skipped steps itself."""
+    """`with_averaging`, over again."""
     part = ol.as_part(inner)
 
     def step(state, feedback):
         increment, inner_state = part.step(state.inner, feedback)
         mean = optax.incremental_update(feedback.params, state.mean, 1 / (state.steps + 1))
-        new = feedback.commit(state, mean=mean, steps=state.steps + 1)
-        return increment, new._replace(inner=inner_state)
+        return increment, Mean(mean, state.steps + 1, inner_state)
 
     def init(params):
         return Mean(jax.tree.map(jnp.copy, params), jnp.zeros((), jnp.float32), part.init(params))
 
-    return ol.reduction("averaged", part, init, step, commits=True)
+    return ol.reduction("averaged", part, init, step)

@@ -104,9 +104,7 @@ MISTAKES = {
     "`projection` must keep the shapes": lambda: one_step(ol.bounded(jnp.sum), ONES),
     "`point` must be a function": lambda: ol.learner(optax.sgd(1.0), 0.0),
     "`dual_norm` must be a function": lambda: ol.remove_hints(ol.coin_betting(), dual_norm=1),
-    "track the part inside": lambda: ol.track_regret(
-        own.idle(ol.online_to_batch(ol.leashed()), needs_point=False)
-    ),
+    "a bound only by itself": lambda: ol.track_regret(own.idle(ol.online_to_batch(ol.leashed()))),
     "Found no optax_leashed state": lambda: ol.diagnostics(optax.adam(1.0).init(ONES)),
     "Pass the optimizer's state": lambda: ol.eval_params(ONES, ol.leashed_adam().init(ONES)),
     "Found 2 optax_leashed": lambda: ol.diagnostics(

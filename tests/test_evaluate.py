@@ -79,7 +79,7 @@ def test_the_average_of_projected_params_is_the_constrained_minimum(tx, project)
         assert jnp.linalg.norm(ended[2][-200:] - average, axis=1).max() < 0.1
         assert errors(*ended, project(TARGET))[0] < 0.1
         return
-    if project is CONSTRAINTS["norm cap"] and hasattr(ended[1].inner, "weights"):
+    if project is CONSTRAINTS["norm cap"] and tx is AVERAGING["online_to_batch"]:
         # A bettor runs off behind a curved wall: only `constrain` can tell it of one.
         at_average, _ = errors(*ended, project(TARGET))
         # The params jitter chaotically, so one step of theirs would leave this to rounding.
@@ -133,7 +133,7 @@ def test_params_replaced_in_mid_run_are_not_carried_further(tx):
 
 
 @pytest.mark.parametrize("interpolation", [0.0, 0.8])
-def test_the_point_that_a_jump_lands_on_is_soon_outweighed(interpolation):
+def test_the_point_that_a_jump_ends_on_is_soon_outweighed(interpolation):
     tx = ol.tune_scale(optax.adam(1.0), interpolation=interpolation)
     at_average, at_params = errors(*train(tx, touch=lambda t, w: jnp.where(t == 1_500, w + 3, w)))
     assert at_average < at_params < 0.15
@@ -183,14 +183,11 @@ def test_late_steps_still_count(tx):
         return state, ol.eval_params(state, jnp.float32(3.01))
 
     state = jax.tree.map_with_path(age, tx.init(jnp.float32(3.0)))
-    if hasattr(state.inner, "weights"):
-        total = jnp.float32(10**7 / (2 if tx is AVERAGING["leashed_cocob"] else 1.5))
-        state = state._replace(
-            inner=state.inner._replace(weights=state.inner.weights._replace(total=total))
-        )
-    for name in ("allowance", "max_gap"):
-        if optax.tree.get(state, name) is not None:
-            state = optax.tree.set(state, **{name: jnp.float32(1)})
+    if tx is AVERAGING["online_to_batch"]:
+        total = state.inner.total_weight._replace(value=jnp.float32(10**7 / 1.5))
+        state = optax.tree.set(state, total_weight=total)
+    if optax.tree.get(state, "max_gap") is not None:
+        state = optax.tree.set(state, max_gap=jnp.float32(1))
     rate = dict(zip(AVERAGING.values(), [8, 8, 9, 2 / 0.15, 15], strict=True))[tx]
     moved = jax.lax.scan(step, state, length=100_000)[1][-1] - 3
     assert moved == pytest.approx(0.01 * (1 - 1.01**-rate), rel=0.03)
@@ -279,7 +276,7 @@ def test_the_params_end_as_the_result_and_it_is_safe_to_run_on(build):
         lambda **options: ol.online_to_batch(ol.leashed(), interpolation=1.0, **options),
     ],
 )
-def test_a_conversion_lands_on_its_average_and_goes_on_improving(build):
+def test_a_conversion_ends_on_its_average_and_goes_on_improving(build):
     params, state, _ = train(build())
     visited = train(build(total_steps=2_000), 6_000)[2]
     np.testing.assert_allclose(visited[2_000], ol.eval_params(state, params), atol=1e-4)
@@ -296,7 +293,7 @@ def test_it_is_safe_to_run_on_after_something_moves_the_params_off_the_average()
 
 
 @pytest.mark.parametrize("total", [1, 30, 300])
-def test_total_steps_counts_skipped_steps_and_lands_exactly(total):
+def test_total_steps_counts_skipped_steps_and_ends_exactly(total):
     grads = jax.random.normal(jax.random.key(0), (total, 3)).at[1:2].set(jnp.nan) + 1
     run = ol.play(ol.leashed_adam(total_steps=total, initial_wealth=0.01), grads)
     np.testing.assert_allclose(run.params, ol.eval_params(run.state, run.params), atol=1e-6)
@@ -353,7 +350,7 @@ def test_each_group_of_a_partition_gets_its_own_average():
 
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16])
 @pytest.mark.parametrize("build", [ol.leashed_cocob, ol.leashed_adam])
-def test_the_params_land_even_if_the_last_step_is_skipped(build, dtype):
+def test_the_params_end_as_the_average_even_if_the_last_step_is_skipped(build, dtype):
     def gradient(t, w):
         noise = jax.random.normal(jax.random.key(t), (50,))
         return jnp.where(t == 199, jnp.nan, w - TARGET + noise).astype(dtype)

@@ -10,8 +10,8 @@ import pytest
 from optax import projections
 
 import optax_leashed as ol
-from optax_leashed._learners.coin_betting import ons_step
-from optax_leashed._numerics.rounding import Sum
+from optax_leashed._core.arrays import Sum
+from optax_leashed._paper.online_newton import ons_step
 from tests import oracle as o
 from tests import oracle_cocob as oc
 from tests.tuner.oracle import LeashedAdam
@@ -305,7 +305,7 @@ def test_both_follow_their_rules_from_params_of_different_units(x64):
         assert 0 < abs(moves[1, 0]) < 0.03 * abs(start[0])
 
 
-def lull_stream():
+def quiet_stream():
     grads = GRADS * np.where(np.arange(len(GRADS)) < 3, 1e3, 1)[:, None]
     grads[len(GRADS) // 2 :, 1] = 0
     return grads
@@ -315,7 +315,7 @@ def lull_stream():
     ("options", "grads", "events"),
     [
         ({}, GRADS * [1, 1e-3, 1, 1, 1], {"payment", "short"}),
-        ({}, lull_stream(), {"fall", "hold", "returned"}),
+        ({}, quiet_stream(), {"fall", "hold", "returned"}),
         ({}, rough_stream(), {"cut"}),
         ({"k": 0.05, "initial_wealth": 20.0}, rough_stream(), {"leash", "rich"}),
         ({"weight_decay": 0.3, "schedule": 0.7, "k": 0.3}, GRADS, {"payment"}),

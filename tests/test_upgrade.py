@@ -3,7 +3,7 @@
 Never rewrite a file in checkpoints/. For a new optimizer, add a line to `RELEASED` and run
 `python -m tests.test_upgrade`, which writes only the files that are missing.
 Each holds `params`, `state`, the `eval_params` of then as `average` (the first eight do not),
-and those of 48 steps on as `later`.
+and those of 48 steps on as `later`. A few hold the `certificate` of both times, against the start.
 """
 
 from pathlib import Path
@@ -33,14 +33,12 @@ GROUPS = {
     "none": ol.leashed(),
 }
 PARTITION = optax.partition(GROUPS, {"b": "b", "w": "w"})
-SAME_LAYOUT = {
+PROVEN = {
     "0.1-leashed": ol.leashed(k=0.5),
     "0.1-leashed-leaf": ol.leashed(k=0.5, granularity="leaf"),
     "0.1-leashed-coordinate": ol.leashed(k=0.5, granularity="coordinate"),
     "0.1-bounded": ol.bounded(box),
     "0.1-bounded-curvature": ol.track_regret(ol.bounded(box, adapt_to_curvature=True)),
-}
-PROVEN = SAME_LAYOUT | {
     "0.1-leashed-options": ol.track_regret(
         ol.with_averaging(ol.leashed(k=0.5, norm=1.5, restart_factor=100.0))
     ),
@@ -61,6 +59,7 @@ PROVEN_0_2 = {name.replace("0.1", "0.2"): tx for name, tx in PROVEN.items()} | {
     "0.2-online_to_batch": ol.online_to_batch(
         ol.leash(ol.tanh_betting(), k=0.5, lean=True), interpolation=1.0
     ),
+    "0.2-online_to_batch-tracked": ol.track_regret(ol.online_to_batch(ol.leashed(k=0.5))),
 }
 TUNED_0_2 = {
     "0.2-leashed_adam": ol.leashed_adam(),
@@ -94,7 +93,6 @@ NETWORKS_0_3 = {
 }
 BETTORS = FIXED_WEALTH | {n: tx for n, tx in NETWORKS_0_3.items() if "cocob" in n or "earned" in n}
 TUNED_0_3 = {name: tx for name, tx in NETWORKS_0_3.items() if name not in BETTORS}
-SAME_LAYOUT |= PROVEN_0_2 | PROVEN_0_3
 PROVEN |= PROVEN_0_2 | PROVEN_0_3
 RELEASED |= PROVEN_0_2 | TUNED_0_2 | FIXED_WEALTH | PROVEN_0_3 | NETWORKS_0_3
 # Its params are so far out that the decay outweighs any gradient, as AdamW's would.
@@ -156,12 +154,12 @@ def test_a_released_checkpoint_opens_and_continues(name):
 
 
 @pytest.mark.parametrize("name", RELEASED)
-def test_without_upgrade_a_checkpoint_is_read_right_or_refused(name):
+def test_without_upgrade_a_checkpoint_is_refused(name):
     tx, saved = RELEASED[name], load(name)
     fresh = tx.init(saved["params"])
-    if name in SAME_LAYOUT:
-        restored = serialization.from_state_dict(fresh, saved["state"])
-        chex.assert_trees_all_equal(restored, ol.upgrade(saved["state"], tx, saved["params"]))
+    if name in PROVEN:
+        with pytest.raises(ValueError, match=r"radius|phase|rounding|total_weight"):
+            serialization.from_state_dict(fresh, saved["state"])
     elif name in BETTORS:
         with pytest.raises(ValueError, match=r"bettors|facts"):
             serialization.from_state_dict(fresh, saved["state"])
@@ -206,6 +204,26 @@ def test_a_released_nnx_optimizer_opens_and_continues(name):
     for t in range(STEPS):
         step(model, optimizer, rows(gradients(1), t))
     assert_carries_on(average(), saved)
+
+
+@pytest.mark.parametrize("name", ["0.2-online_to_batch-tracked", "0.3-online_to_batch-tracked"])
+def test_the_certificate_of_online_to_batch_goes_on(name):
+    tx, saved = RELEASED[name], load(name)
+    state = ol.upgrade(saved["state"], tx, saved["params"])
+    later = jax.jit(advance, static_argnums=0)(tx, saved["params"], state, gradients(1))[1]
+    found = [ol.certificate(each, comparator=start()) for each in (state, later)]
+    np.testing.assert_allclose(found, [saved["certificate"], saved["later_certificate"]], rtol=1e-3)
+
+
+def test_a_faded_leashed_keeps_its_regret_and_says_that_its_bound_is_gone():
+    tx = ol.track_regret(ol.with_fading(ol.leashed(k=0.5), memory=20))
+    saved = load("0.3-with_fading-leashed")
+    with pytest.warns(UserWarning, match="`bound` is now infinite"):
+        state = ol.upgrade(saved["state"], tx, params := saved["params"])
+    found = ol.certificate(state, comparator=start(), params=params)
+    np.testing.assert_allclose(found, saved["certificate"] * [1, np.inf, 1], rtol=1e-4)
+    assert ol.diagnostics(state)["hint"] == pytest.approx(4, rel=0.1)  # as the gradients' norms are
+    chex.assert_trees_all_close(carry_on(tx, params, state), saved["later"], atol=0.1)
 
 
 def innermost(state):
@@ -376,11 +394,11 @@ def test_the_average_of_a_direction_is_rebuilt_around_the_direction():
     [("0.3-leashed_adam", ol.leashed_adam()), ("0.3-scale_by_soap", ol.scale_by_soap())],
 )
 def test_a_heuristic_that_was_a_part_of_a_stack_opens(name, inner):
-    saved, tx = load(name), own.idle(inner, needs_point=False)
+    saved, tx = load(name), own.idle(inner)
     alone = ol.upgrade(saved["state"], RELEASED[name], saved["params"])
     old = saved["state"].get("0", saved["state"])
     state = ol.upgrade(old | {"inner": {"inner": old["inner"]}}, tx, saved["params"])
-    chex.assert_trees_all_equal(jax.tree.leaves(state)[1:], jax.tree.leaves(alone))
+    chex.assert_trees_all_equal(jax.tree.leaves(state.inner.inner.inner), jax.tree.leaves(alone))
 
 
 def test_a_tuner_of_no_params_opens():

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
+from optax_leashed._core.arguments import check_range
+from optax_leashed._core.arrays import like, ratio
+from optax_leashed._core.blocks import GLOBAL
+from optax_leashed._core.transformation import Round
+from optax_leashed._core.trees import Tree, count_if, counter
+from optax_leashed._core.xla import computed_once
 from optax_leashed._networks import directions
 from optax_leashed._networks.directions import Cosines, Direction, Proposal
 from optax_leashed._networks.groups import SHORT
-from optax_leashed._networks.transformation import Round
-from optax_leashed._numerics.arguments import check_range
-from optax_leashed._numerics.blocks import GLOBAL
-from optax_leashed._numerics.compiler import settled
-from optax_leashed._numerics.scalars import like, ratio
-from optax_leashed._numerics.trees import Tree, count_if, counter
 
 B2 = 0.999
 _EPSILON = 1e-8
@@ -89,7 +89,9 @@ def adam_direction(
     def propose(old: AdamState, now: Round) -> Proposal:
         steps = count_if(now.norm > 0, old.steps)
         t = now.age(like(jnp.maximum(steps, 1), now.norm))
-        a, u = settled((old.cosines.square_weight(b2, t, now), old.cosines.momentum(0.5, t, now)))
+        a, u = computed_once(
+            (old.cosines.square_weight(b2, t, now), old.cosines.momentum(0.5, t, now))
+        )
         scale = jax.tree.map(partial(_rescaled, a), old.scale, now.grads)
         h = jax.tree.map(lambda grad, scale: -grad * scale, now.grads, scale)
         d = jax.tree.map(partial(_mixed, u), old.momentum, scale, now.grads) if momentum else h

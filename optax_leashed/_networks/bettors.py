@@ -16,10 +16,9 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from optax_leashed._numerics.compiler import apart, clipped, larger, stored
-from optax_leashed._numerics.rounding import dithered_add
-from optax_leashed._numerics.scalars import finite, like, over
-from optax_leashed._numerics.trees import Tree
+from optax_leashed._core.arrays import dithered_add, finite, like
+from optax_leashed._core.trees import Tree
+from optax_leashed._core.xla import apart, stored
 
 INTERPOLATION = 0.85
 RETURN = 40.0  # an idle bettor goes to the average at this rate, over t
@@ -51,7 +50,7 @@ class Step(NamedTuple):
     discount: jax.Array  # the last round's weight over this one's
     pace: jax.Array  # the share of the round that is played: 0 if it is skipped
     forgets: jax.Array  # 1, or 0 once `memory` fades the sums steadily
-    homeward: jax.Array  # the share of the way that an idle bettor returns
+    returning: jax.Array  # the share of the way that an idle bettor returns
     shift: jax.Array  # for `dithered_add`
     old: Limits
     new: Limits
@@ -64,13 +63,13 @@ def bet(limits: Limits, wealth: jax.Array, bettors: Bettors) -> jax.Array:
 
 def _bet(limits: Limits, wealth: jax.Array, v: jax.Array, s: jax.Array, a: jax.Array) -> jax.Array:
     alpha, radius = (like(limit, wealth) for limit in limits)
-    return clipped((wealth + v) * jnp.tanh(s / (a + alpha)), radius)
+    return jnp.clip((wealth + v) * jnp.tanh(s / (a + alpha)), -radius, radius)
 
 
 def _hints(now: Step, floor: jax.Array, grad: jax.Array, hint: jax.Array) -> tuple[jax.Array, ...]:
     """The gradient, h and h'. With no gradient the hint stays, which suits a sparse feature."""
-    g, kept = now.cut * grad, larger(now.fall * hint, float(jnp.finfo(hint.dtype).tiny))
-    new = jnp.where(g == 0, kept, larger(now.discount * kept, jnp.maximum(jnp.abs(g), floor)))
+    g, kept = now.cut * grad, jnp.maximum(now.fall * hint, float(jnp.finfo(hint.dtype).tiny))
+    new = jnp.where(g == 0, kept, jnp.maximum(now.discount * kept, jnp.maximum(jnp.abs(g), floor)))
     return g, jnp.where(hint > 0, now.discount * kept, new), new
 
 
@@ -87,23 +86,24 @@ def play(now: Step, *leaves: Any) -> tuple[jax.Array, ...]:
     (floor, wealth, p, per_round, start_size, refund), now = own, optax.tree.cast(now, grad.dtype)
 
     g, h, new = _hints(now, floor, *apart(0, grad, hint))
-    coin = -clipped(g, h) / new
+    coin = -jnp.clip(g, -h, h) / new
 
     # To shrink by all of a large rise would take the params back to their start.
     g, h, new = _hints(now, floor, *apart(1, grad, hint))
     most = now.forgets * jnp.abs(g)
     is_held = (v <= now.new.radius) & ((new - h) * jnp.abs(s) >= most)
-    lost = over(jnp.where(is_held, most, new - h), jnp.where(is_held, jnp.abs(s), 1) * new)
+    whole, tiny = jnp.where(is_held, jnp.abs(s), 1) * new, float(jnp.finfo(h.dtype).tiny)
+    lost = jnp.where(is_held, most, new - h) / jnp.where(whole > tiny, whole, tiny)
     a = stored(p * dithered_add(a, now.pace * (jnp.abs(coin) - lost * a), now.shift), a)
 
     # A bet further out than its param can be is behind a clamp, and would win for ever. So it is
     # wound back, and the param stays.
-    is_walled = stored(jnp.abs(w) > 2 * (jnp.abs(x) + jnp.abs(_lead(x, y)) + start_size), w)
+    is_clamped = stored(jnp.abs(w) > 2 * (jnp.abs(x) + jnp.abs(_lead(x, y)) + start_size), w)
 
     def added(total: jax.Array, by: ArrayLike, c: jax.Array, lost: jax.Array) -> jax.Array:
-        q = larger(1 - lost, jnp.abs(c)) * jnp.where(is_walled, 0.5, 1)
+        q = jnp.maximum(1 - lost, jnp.abs(c)) * jnp.where(is_clamped, 0.5, 1)
         if decay is not None:  # as a coin, since the bettors would win back a step
-            c = clipped(c + per_round * a * decay, 1)
+            c = jnp.clip(c + per_round * a * decay, -1, 1)
         c = jnp.where((jnp.abs(w) >= now.old.radius) & (c * w > 0), 0, c)
         return p * ((1 - now.pace + now.pace * q) * total + now.pace * c * by)
 
@@ -114,13 +114,13 @@ def play(now: Step, *leaves: Any) -> tuple[jax.Array, ...]:
     # has way / funds coins to go.
     b, funds = a + (now.new.alpha - 1), wealth + v
     way = -_lead(*apart(3, x, y)) * (b + 1)
-    home = s * funds + now.homeward * clipped(per_round * a * (1 / _BUSY), 1) ** 2 * way
-    goes = (jnp.abs(coin) < _IDLE) & (funds > SOLVENT * wealth) & (now.homeward > 0)
-    goes &= larger(way**2, home**2) < b * funds**2
-    s = jnp.where(goes, home, s) / jnp.where(goes, funds, 1)
+    target = s * funds + now.returning * jnp.minimum(per_round * a * (1 / _BUSY), 1) ** 2 * way
+    goes = (jnp.abs(coin) < _IDLE) & (funds > SOLVENT * wealth) & (now.returning > 0)
+    goes &= jnp.maximum(way**2, target**2) < b * funds**2
+    s = jnp.where(goes, target, s) / jnp.where(goes, funds, 1)
 
     move = _bet(now.new, wealth, v, apart(4, s)[0], a) - w
-    return stored(jnp.where(is_walled, 0, move), w), v, s, a
+    return stored(jnp.where(is_clamped, 0, move), w), v, s, a
 
 
 def _lead(x: jax.Array, y: jax.Array) -> jax.Array:

@@ -8,14 +8,16 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from optax_leashed._networks.transformation import Round, Rule, transformation
-from optax_leashed._numerics.arguments import is_zero
-from optax_leashed._numerics.blocks import GLOBAL
-from optax_leashed._numerics.scalars import like, ratio, root
-from optax_leashed._numerics.trees import Tree, widen
-from optax_leashed._protocol import opened
+from optax_leashed._core.arguments import is_zero
+from optax_leashed._core.arrays import like, ratio, root
+from optax_leashed._core.blocks import GLOBAL
+from optax_leashed._core.foreign import part_of
+from optax_leashed._core.protocol import AVERAGING, holds
+from optax_leashed._core.transformation import Round, Transformation, required, transformation
+from optax_leashed._core.trees import Tree, widen
 
 _RAMP = 50.0  # the steps over which momentum comes in, and over which the cosines are averaged
+_WITHOUT_A_RATE = "unit_ball", "leash", "remove_hints", "constrain", *AVERAGING
 
 
 class Proposal(NamedTuple):
@@ -31,18 +33,16 @@ class Direction(NamedTuple):
     propose: Callable[[Any, Round], Proposal]
 
 
-def as_transformation(name: str, direction: Direction, sign: float) -> Rule:
+def as_transformation(name: str, direction: Direction, sign: float) -> Transformation:
     """For a chain. `tune_scale` uses the `direction` itself."""
 
     def step(state: Any, now: Round) -> tuple[Tree, Any]:
-        d, decay, h, finish = direction.propose(state, now)
+        d, decay, h, finish = direction.propose(state, now := now.masked())
         state = finish(GLOBAL.inner(d, d, now.axes), GLOBAL.inner(h, h, now.axes))
         d = d if decay is None else optax.tree.add(d, decay)
         return jax.tree.map(lambda x: jnp.where(now.is_skipped, 0, sign * x), d), state
 
-    tx = transformation(name, lambda params: direction.init(widen(params)), step)
-    tx.direction = direction
-    return tx
+    return transformation(name, lambda params: direction.init(widen(params)), step, direction)
 
 
 def _own_part(update: jax.Array, mirrored: jax.Array, grad: jax.Array) -> jax.Array:
@@ -55,21 +55,20 @@ def _own_part(update: jax.Array, mirrored: jax.Array, grad: jax.Array) -> jax.Ar
 
 
 def direction_of(base: Any) -> Direction:
-    if isinstance(own := getattr(base, "direction", None), Direction):
+    if isinstance(own := getattr(base, "source", None), Direction):
         return own
-    part = opened(base, "base", needs_point=False)
-    ours = {"vector", "unbounded", "constrained", "truncates", "average_power"}
-    if part.needs_hints or ours & part.traits.keys():
+    part = part_of(base, "base")
+    if part.needs_hints or holds(part, *_WITHOUT_A_RATE):
         raise ValueError(
-            f"`base` must have a learning rate to tune, like `optax.adam(1.0)`, not `{part.name}`."
+            f"`base` must have a learning rate to tune, like `optax.adam(1.0)`, not `{part}`."
         )
-    base, sign = optax.with_extra_args_support(base), -1 if "uphill" in part.traits else 1
+    base = optax.with_extra_args_support(base)
 
     def propose(state: Any, now: Round) -> Proposal:
         def updates(params: Tree) -> tuple[Tree, Any]:
             axes = {"axis_name": now.axes} if now.axes else {}
             found, new = base.update(now.grads, state, params, **now.extra_args, **axes)
-            return jax.tree.map(lambda x: jnp.where(now.is_skipped, 0, sign * x), found), new
+            return jax.tree.map(lambda x: jnp.where(now.is_skipped, 0, x), found), new
 
         # XLA does once whatever does not read the params.
         (whole, new), (mirrored, _) = updates(now.params), updates(optax.tree.scale(-1, now.params))
@@ -85,7 +84,7 @@ def decay(rate: ArrayLike, mask: Any, now: Round) -> Tree | None:
         return None
     stage = optax.add_decayed_weights(-like(rate, now.norm), mask)
     none = optax.tree.zeros_like(now.grads)
-    return stage.update(none, stage.init(none), now.required_params())[0]
+    return stage.update(none, stage.init(none), required(now.params))[0]
 
 
 class Cosines(NamedTuple):

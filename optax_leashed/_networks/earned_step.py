@@ -20,10 +20,9 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from optax_leashed._networks.average import Clock, share
-from optax_leashed._networks.groups import Sums
-from optax_leashed._networks.units import Units
-from optax_leashed._numerics.scalars import like, or_else, ratio, root
+from optax_leashed._core.arrays import like, or_else, ratio, root
+from optax_leashed._networks.groups import Sums, Units
+from optax_leashed._networks.span import Clock, share
 
 _FIRST = 1e-4  # of a unit
 _SAFE = 0.02  # of a unit. Early losses can outweigh all later winnings, so s sinks no further
@@ -57,11 +56,11 @@ class Earnings(NamedTuple):
         self, sums: Sums, entries: jax.Array, clock: Clock, options: Options, is_solver: bool
     ) -> tuple[jax.Array, jax.Array, "Earnings"]:
         """Each group's step, the part of that which adds to its w, and the new earnings."""
-        t, age, factor, fade, span, has_landed = clock
+        t, age, factor, fade, span, is_averaged = clock
         s, is_first = self.relative_step, self.relative_step == 0
         least, k, reward, usual_stride, least_stride = (like(x, t) for x in options)
         # A frozen group, which is on its average, would win for ever.
-        is_free = ((sums["gap"] > 0) & ~has_landed) | is_first
+        is_free = ((sums["gap"] > 0) & ~is_averaged) | is_first
         counts = is_free & (sums["gg"] > 0)
 
         def total(values: jax.Array) -> jax.Array:

@@ -1,4 +1,4 @@
-"""Sums over the groups of entries that share a unit, and the way back.
+"""The groups of entries that share a unit: their sums, the way back, and the unit itself.
 
 A leaf is one group. But each entry of a short leaf is a group, since that is how people write a
 fit. "One number a group" is one vector, so that a rule's scalar work is done once for all leaves.
@@ -14,13 +14,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_leashed._numerics.compiler import entries, is_one_cpu, joined
-from optax_leashed._numerics.devices import Axes, copies, cut_axes, varying_axes
-from optax_leashed._numerics.scalars import like
-from optax_leashed._numerics.trees import Tree, widest_dtype
+from optax_leashed._core.arrays import like, ratio, root
+from optax_leashed._core.devices import Axes, copies, cut_axes, varying_axes
+from optax_leashed._core.trees import Tree, widest_dtype
+from optax_leashed._core.xla import is_one_cpu, unstacked
 
 SHORT = 16
 _ROW, _LONGEST_ROW = 2**16, 2**22  # terms that are added one by one lose digits past these
+_FLOOR = 0.1  # small weights say little of how far they must go, and nor does a scalar at 0
+_MEAN = 0.8  # the mean size of normal numbers, over their root mean square
+TINY = 1e-14  # a unit under this would take too long to grow
 
 Sums = Mapping[str, jax.Array]  # by the name of their term
 Terms = Callable[..., Sums]
@@ -63,9 +66,9 @@ _jointly.defjvp(lambda axes, xs, dxs: (_jointly(*xs, axes), [dx.sum(axes) for dx
 
 
 def _add_up(terms: list[jax.Array], axes: tuple[int, ...]) -> list[jax.Array]:
-    """XLA's CPU compiler makes a pass for each sum, and stores its terms, unless they are joined.
+    """XLA's CPU compiler makes a pass for each sum, and stores its terms, unless they are one.
 
-    But across devices it gathers the parts of a joined sum, and `jit` may yet shard any array.
+    But across devices it gathers the parts of a joint sum, and `jit` may yet shard any array.
     """
     length = math.prod(terms[0].shape[axis] for axis in axes)
     if not (is_one_cpu() and axes):
@@ -120,14 +123,15 @@ class Groups:
         for leaf, arrays in zip(self.leaves, self.zip(*trees), strict=True):
             row = like(_sums(rule, leaf, arrays), self.entries)
             rows.append(row / copies(arrays[0], self.axes) if self.axes else row)
-        table = joined([*rows, jnp.zeros((self.spare, len(names)), self.entries.dtype)])
+        rows.append(jnp.zeros((self.spare, len(names)), self.entries.dtype))
+        table = jax.lax.optimization_barrier(jnp.concatenate(rows))
         table = jax.lax.psum(table, self.axes) if self.axes else table
         return dict(zip(names, table.T, strict=True))
 
     def spread(self, *vectors: jax.Array) -> Tree:
         """For each leaf, its part of each vector, in a shape that broadcasts to its own."""
         table, pairs = jnp.stack(vectors, 1), list(zip(self.leaves, self.starts, strict=True))
-        rows = entries(table[np.array([i for leaf, i in pairs if leaf.size > SHORT], np.int32)])
+        rows = unstacked(table[np.array([i for leaf, i in pairs if leaf.size > SHORT], np.int32)])
 
         def part(leaf: _Leaf, start: int) -> jax.Array:
             own = next(rows) if leaf.size > SHORT else table.T[:, start + leaf.places()]
@@ -143,3 +147,42 @@ class Groups:
             return jax.lax.pmean(values, axes) if axes else values
 
         return jax.tree.map(share, tree)
+
+
+class Units(NamedTuple):
+    """The unit in which each group's step is held. With w its displacement from the start:
+
+        unit <- max(unit, about the mean of |w|),  from its first spread, held within [0.1, 1]
+
+    It comes from distance and not from size: a bias that starts at 10,000 needs no long steps.
+    """
+
+    unit: jax.Array
+    first_size: jax.Array
+
+    @classmethod
+    def first(cls, sums: Sums, entries: jax.Array, used: jax.Array, solver: bool) -> "Units":
+        """`used` marks the groups that have a gradient."""
+        size, mean = ratio(sums["size"], entries), ratio(sums["y"], entries)
+        # A solver stops at the first short step, so few params start with long ones.
+        floor = _FLOOR + ratio(1, jnp.where(used, entries, 0).sum())
+        # An offset that all entries share, as a norm's scales do, says nothing of their unit.
+        spread, is_scalar = size - jnp.abs(mean), (entries == 1) & (size > 0)
+        unit = jnp.minimum(jnp.where(is_scalar, size + TINY, jnp.maximum(spread, floor)), 1)
+        if solver:
+            # Params that are all of one size may just have started near 0, or far from the minimum.
+            least, most = jnp.where(used, size, jnp.inf).min(), jnp.where(used, size, 0).max()
+            unit = jnp.where(most <= 10 * least, jnp.maximum(most, floor), unit)
+        return cls(unit, size + root(ratio(sums["ww"], entries)))  # w is 0, except after `upgrade`
+
+    def after(self, sums: Sums, entries: jax.Array, t: jax.Array) -> "Units":
+        squares = jnp.where(entries > 1, _MEAN**2, 1) * sums["ww"]
+        # If something else moved the params, their gap from the average is the way back.
+        squares = jnp.maximum(squares, jnp.where(t > 1, sums["gap"], 0))
+        # Against a clamp or a decay, w grows while the params stay put.
+        size = self.first_size + ratio(sums["size"], entries)
+        distance = jnp.minimum(root(ratio(squares, entries)), size)
+        most = t**3 * jnp.clip(self.first_size, _FLOOR, 1)
+        # Past this, a loss with no minimum would take the sums of squares out of the float range.
+        most = jnp.minimum(most, float(jnp.finfo(t.dtype).max) ** 0.3)
+        return self._replace(unit=jnp.maximum(self.unit, jnp.minimum(distance, most)))

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
+from optax_leashed._core.arguments import check_range
+from optax_leashed._core.arrays import like, shrinkage
+from optax_leashed._core.blocks import GLOBAL
+from optax_leashed._core.devices import rarely
+from optax_leashed._core.transformation import Round
+from optax_leashed._core.trees import count_if
 from optax_leashed._networks import directions
 from optax_leashed._networks.directions import Cosines, Direction, Proposal
 from optax_leashed._networks.matrices import Layout, layouts
-from optax_leashed._networks.transformation import Round
-from optax_leashed._numerics.arguments import check_range
-from optax_leashed._numerics.blocks import GLOBAL
-from optax_leashed._numerics.devices import rarely
-from optax_leashed._numerics.scalars import like, shrinkage
-from optax_leashed._numerics.trees import count_if
 
 PERIOD = 10
 _MAX_SIDE = 1024

@@ -8,25 +8,18 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from optax_leashed._networks import average, groups
-from optax_leashed._networks.average import Rates, Window
+from optax_leashed._core import arguments, average, trees
+from optax_leashed._core.arguments import check_optional, check_range, check_schedule
+from optax_leashed._core.arrays import finite, like, ratio, root
+from optax_leashed._core.average import Rates, Window
+from optax_leashed._core.transformation import Round, required, transformation
+from optax_leashed._core.trees import Tree
+from optax_leashed._core.xla import computed_once
+from optax_leashed._networks import groups, span
 from optax_leashed._networks.directions import direction_of
 from optax_leashed._networks.earned_step import Earnings, Options
-from optax_leashed._networks.scaling import Scaling
-from optax_leashed._networks.spikes import Spikes
-from optax_leashed._networks.transformation import Round, transformation
-from optax_leashed._networks.units import Units
-from optax_leashed._numerics import trees
-from optax_leashed._numerics.arguments import (
-    check_optional,
-    check_range,
-    check_schedule,
-    without_a_rate,
-)
-from optax_leashed._numerics.compiler import settled
-from optax_leashed._numerics.devices import sharded_like
-from optax_leashed._numerics.scalars import finite, like, ratio, root
-from optax_leashed._numerics.trees import Tree
+from optax_leashed._networks.groups import Units
+from optax_leashed._networks.spikes import Scaling, Spikes
 
 K = 0.015
 # A base may have much momentum from the start, so its leash is shorter, and opens more slowly.
@@ -37,15 +30,13 @@ class TunedState(NamedTuple):
     mean: Tree  # x
     displacement: Tree  # w
     window: Window
+    span: span.Span
     earnings: Earnings
     scaling: Scaling
     base: Any
 
     def average_params(self) -> Tree:
         return jax.tree.map(jnp.real, self.mean)
-
-    def is_average_of(self, params: Tree, epsilon: float) -> jax.Array:
-        return self.window.fits(self.mean, params, epsilon)
 
     def diagnostics(self) -> dict[str, jax.Array]:
         return {"hint": self.scaling.largest, "truncated_steps": self.scaling.spikes.cuts}
@@ -62,17 +53,17 @@ def _terms(*leaves: Any) -> dict[str, jax.Array]:
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _advance(rates: Rates, dtype: Any, *leaves: Any) -> tuple[jax.Array, ...]:
-    mean, param, w, d, decay, (step, counted) = leaves
+def _advance(shared: tuple[Rates, Any], dtype: Any, *leaves: Any) -> tuple[jax.Array, ...]:
+    (rates, fade), (mean, param, w, d, decay, (step, counted)) = shared, leaves
     move, w = step * (d if decay is None else d + decay), w + counted * d
-    if rates.fade is not None:
+    if fade is not None:
         # Without the way back, noise would grow the params, and dead units would stay dead.
-        back = like(rates.fade, w) * w
+        back = like(fade, w) * w
         move, w = move - back, w - back
-    return *average.advance(mean, param, move, dtype, rates), w
+    return *average.advance(rates, dtype, mean, param, move), w
 
 
-@without_a_rate
+@arguments.without_a_rate
 def tune_scale(
     base: optax.GradientTransformation,
     *,
@@ -141,16 +132,17 @@ def tune_scale(
             mean=average.first_mean(given),
             displacement=optax.tree.zeros_like(params),
             window=Window.first(params),
+            span=span.Span(*trees.scalars(params, 1, 0, 0)),
             earnings=Earnings(s, Units(unit, size), won, stakes, *others),
             scaling=Scaling(Spikes.first(params), *trees.scalars(params, 0, 0)),
             base=direction.init(params),
         )
 
     def step(state: TunedState, now: Round) -> tuple[Tree, TunedState]:
-        grads, params = (sharded_like(x, state.mean) for x in (now.grads, now.required_params()))
-        each = groups.Groups(grads, now.axes, state.earnings.stakes)
-        old = window, earnings, scaling = state.window, each.shared(state.earnings), state.scaling
-        now, entries = now._replace(grads=grads, memory=memory), each.entries.sum()
+        now, params = now.masked()._replace(memory=memory), required(now.params)
+        each = groups.Groups(now.grads, now.axes, state.earnings.stakes)
+        window, earnings, scaling = state.window, each.shared(state.earnings), state.scaling
+        old, entries = (window, state.span, earnings, scaling), each.entries.sum()
 
         g, scaling = scaling.normalised(now, entries)
         x, y = state.average_params(), jax.tree.map(average.point, state.mean, params, now.dtypes)
@@ -159,19 +151,19 @@ def tune_scale(
         sums = each.sums(_terms, g, d, decay, h, state.displacement, x, y)
 
         factor = schedule(window.steps) if callable(schedule) else schedule
-        rates, clock, window = window.after(now, sums, b, factor, total_steps)
+        averaging = b, factor, total_steps, span.POWER
+        rates, clock, window, spanned = state.span.after(window, now, sums, averaging)
         is_solver = "value_fn" in now.extra_args
         steps, counted, earnings = earnings.after(sums, each.entries, clock, options, is_solver)
-        window = window.expecting(sums, each.entries, steps, rates)
-        scaling = scaling.after(ratio(root(sums["gg"].sum()), entries), now, rates.fade)
+        window = span.expecting(window, sums, each.entries, steps, rates, clock.fade)
+        scaling = scaling.after(ratio(root(sums["gg"].sum()), entries), now, clock.fade)
 
-        rates = settled(rates if memory is not None else rates._replace(fade=None))
+        shared = computed_once((rates, None if memory is None else clock.fade))
         steps = each.spread(steps, counted)
         leaves = each.zip(now.dtypes, state.mean, params, state.displacement, d, decay, steps)
-        updates, mean, w = each.unzip([_advance(rates, *leaf) for leaf in leaves], 3)
-        new = window, earnings, scaling
-        window, earnings, scaling = optax.tree.where(now.is_skipped, old, new)
+        updates, mean, w = each.unzip([_advance(shared, *leaf) for leaf in leaves], 3)
+        scalars = optax.tree.where(now.is_skipped, old, (window, spanned, earnings, scaling))
         base = finish(sums["dd"].sum(), sums["hh"].sum())
-        return updates, TunedState(mean, w, window, earnings, scaling, base)
+        return updates, TunedState._make([mean, w, *scalars, base])
 
-    return transformation("tune_scale", init, step, average_power=average.POWER)
+    return transformation("tune_scale", init, step)

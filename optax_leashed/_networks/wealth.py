@@ -12,11 +12,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from optax_leashed._core.arrays import like, or_else, ratio, root
+from optax_leashed._core.transformation import Round
 from optax_leashed._networks.bettors import Limits
-from optax_leashed._networks.groups import Sums
-from optax_leashed._networks.transformation import Round
-from optax_leashed._networks.units import Units
-from optax_leashed._numerics.scalars import like, or_else, ratio, root
+from optax_leashed._networks.groups import Sums, Units
 
 FIRST, _FEW, _MOST = 0.01, 4.0, 180.0  # in units
 _REWARD, _GROWTH = 20.0, 1.5

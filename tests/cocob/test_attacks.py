@@ -27,13 +27,13 @@ ATTACKS = [
     # Lures whenever the wealth is not rising, and collects each payment at once.
     lambda t, turn, side, state: jnp.where(state.wealth.limit == 2, side, -side),
     lambda t, turn, side, state: jnp.where(t // turn % 3 == 0, -side, side),
-    # Lulls that lower the hints, between spells that raise them.
+    # Quiet stretches that lower the hints, between spells that raise them.
     lambda t, turn, side, state: jnp.where(t < turn, -1e6, jnp.where(t % 300 < 3, 1e6, 1) * side),
     # Idles until the bettors have returned to the average, which it has made wrong.
     lambda t, turn, side, state: jnp.where(t < turn, -1.0, (t % turn < 2) * side),
     lambda t, turn, side, state: jnp.asarray(NOISE)[t] ** 5 + side / turn,
     # Shortens the average's window, and then punishes that.
-    lambda t, turn, side, state: jnp.where(state.window.span < 5 / turn, 3 * side, -side),
+    lambda t, turn, side, state: jnp.where(state.span.fraction < 5 / turn, 3 * side, -side),
 ]
 
 
@@ -88,7 +88,7 @@ def test_each_lemma_and_both_bounds_hold(options, x64):
         assert held.delay.updates.max() <= 1
         if "memory" not in options:
             bets = np.clip((wealth + v) * np.tanh(s / (b + 1)), -leash, leash)
-            share = 2 / (t[1:] * held.window.span[:-1, None] + 1)
+            share = 2 / (t[1:] * held.span.fraction[:-1, None] + 1)
             iterates = held.mean[:-1] + np.diff(held.mean, axis=0) / share
             np.testing.assert_allclose(iterates, bets[:-1], atol=1e-6 * np.abs(bets).max())
     assert tightest < np.log(10) + 1 / 2 + np.log(2)  # all but the 2 is kept spare for a return

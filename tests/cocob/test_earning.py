@@ -142,12 +142,12 @@ def test_params_put_back_on_a_sphere_settle_at_their_average(size):
     def onto_sphere(updates, params):
         return (params + updates) / jnp.linalg.norm(params + updates) - params
 
-    def swing(seed):
+    def spread(seed):
         tx, target = optax.chain(TX, optax.stateless(onto_sphere)), 3 * noise(seed, (size,))
         found, run = train(tx, lambda t, w: w - target, jnp.ones(size) / size**0.5, 3_000)
         return jnp.linalg.norm(run.iterates[-500:] - found, axis=1).max()
 
-    assert jax.vmap(swing)(jnp.arange(3)).max() < 0.1
+    assert jax.vmap(spread)(jnp.arange(3)).max() < 0.1
 
 
 @pytest.mark.parametrize("boost", [1.0, 16.0])

@@ -119,7 +119,8 @@ def test_running_sums_grow_past_2_to_the_24(subject):
     sums = ("length", "squares", "curvature", "weight", "norms", "coin_sizes", "steps")
 
     def is_sum(path):
-        return any(getattr(entry, "name", "") in sums for entry in path)
+        names = [getattr(entry, "name", "") for entry in path]
+        return names[-1] != "carry" and any(name in sums for name in names)
 
     def swell(path, leaf):
         # So late, a hint that rises by itself takes less from a sum than a gradient adds.

@@ -46,6 +46,14 @@ def test_tracking_changes_no_update(tx, x64):
     np.testing.assert_allclose(*paths, atol=1e-9)
 
 
+def test_it_may_be_tracked_inside():
+    both = (
+        ol.track_regret(CONVERTED["leashed"]),
+        ol.online_to_batch(ol.track_regret(ol.leashed()), power=1.0),
+    )
+    np.testing.assert_array_equal(*(ol.certificate(train(tx, 50).state, radius=3.0) for tx in both))
+
+
 def test_the_regret_is_weighted_and_counted_at_the_inner_points(x64):
     grads = np.random.default_rng(0).normal(0.2, size=50)
     tx = ol.track_regret(ol.online_to_batch(ol.leash(ol.tanh_betting(), lean=True), power=2.0))

@@ -205,14 +205,14 @@ GAPS = {
     "`weight_decay` is a heuristic": ol.leashed_cocob(weight_decay=0.1),
     "`schedule` is a heuristic": ol.leashed_cocob(schedule=0.5),
     "`inner` is an optimizer from elsewhere": ol.online_to_batch(optax.sgd(0.1)),
-    "`online_to_batch.*` states none": held(ol.online_to_batch(LEASHED)),
+    "`online_to_batch` has a bound only by itself": held(ol.online_to_batch(LEASHED)),
     "`leashed_cocob` has a bound only by itself": held(ol.leashed_cocob()),
     "`learner` states none": held(lifted(ol.leash(ol.learner(optax.sgd(1.0), lambda s: s)))),
     "`cautious` states none": held(own.cautious(LEASHED)),
     "`remove_hints` cannot relate": ol.remove_hints(BETTOR, dual_norm=optax.tree.norm),
     "`constrain` needs a bound for all params, but .* l_p": held(ol.leashed(norm=1.5)),
     "`leash` needs a bound for each coordinate": ol.leash(
-        ol.reduction("whole", ol.as_part(KT), None, None, bound=own.sum_bound, blocks="global")
+        ol.reduction("whole", ol.as_part(KT), None, None, bound=own.sum_bound, granularity="global")
     ),
     "`constrain` inside another": held(held(LEASHED)),
     "`constrain` in a factor": lifted(held(ol.leash(BETTOR))),

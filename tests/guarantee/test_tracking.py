@@ -13,6 +13,7 @@ from jax.experimental import checkify
 import optax_leashed as ol
 from tests.contract.subjects import box, gradients, rows, start
 from tests.guarantee.test_bounds import PROVEN, STEPS, STREAMS, play_stream
+from tests.test_evaluate import hiding_params
 
 
 @pytest.mark.parametrize("name", PROVEN)
@@ -108,3 +109,36 @@ def test_a_ledger_over_inner_blocks_is_the_same_across_devices(granularity):
     found = jax.device_get(jax.jit(spread)(start(), grads))
     chex.assert_trees_all_close(found, jax.jit(ledger)(start(), grads), rtol=1e-5)
     assert min(found) > 0
+
+
+AVERAGED = {
+    "tracked outside": ol.track_regret(ol.with_averaging(ol.leashed())),
+    "tracked inside": ol.with_averaging(ol.track_regret(ol.leashed())),
+    "bounded": ol.track_regret(ol.with_averaging(ol.bounded(jnp.abs))),
+}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16])
+@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("name", [*AVERAGED, "without the params"])
+def test_rounding_far_from_zero_never_takes_the_excess_loss_under_the_truth(name, order, dtype):
+    tx = AVERAGED.get(name) or hiding_params(AVERAGED["tracked outside"])
+
+    def one_run(start, target):
+        def step(carry, _):
+            gap = carry[0].astype(jnp.float32) - target
+            gradient = jnp.sign(gap) if order == 1 else gap
+            updates, state = tx.update(gradient.astype(dtype), carry[1], carry[0])
+            params = optax.apply_updates(carry[0], updates)
+            found = ol.certificate(state, comparator=target, params=params)
+            return (params, state), (*found, ol.eval_params(state, params).astype(jnp.float32))
+
+        return jax.lax.scan(step, (start, tx.init(start)), length=3_000)[1]
+
+    starts, aways = np.meshgrid([1, 30, 1e3, 1e4, 3e4, 1e6], [-0.7, 0.001, 0.01, 0.1, 3, 5e4])
+    starts = jnp.asarray(starts.ravel(), dtype)
+    targets = starts.astype(jnp.float32) + np.float32(aways.ravel())
+    regret, bound, excess, average = jax.device_get(jax.jit(jax.vmap(one_run))(starts, targets))
+    truth = np.abs(np.float64(average) - np.float64(targets)[:, None]) ** order / order
+    assert np.all(truth <= excess) and np.all(regret <= bound) and np.all(bound < np.inf)

@@ -42,6 +42,14 @@ def test_unknown_keywords_reach_the_inner_transformation(wrap):
     assert seen["value"] == 7
 
 
+def test_a_keyword_called_discount_is_another_stages():
+    tx = ol.leashed()
+    state = solve(tx, 5).state
+    np.testing.assert_array_equal(
+        *(tx.update(TARGET, state, **each)[0] for each in ({}, {"discount": 0.5}))
+    )
+
+
 def test_a_hinted_learner_of_ones_own_gets_true_hints():
     def update(grads, state, params=None, *, hint, next_hint, **extra_args):
         point, worst = state

@@ -5,9 +5,11 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import optax_leashed as ol
+from tests import oracle
 from tests import own_parts as own
 from tests.guarantee.test_bounds import BALL, RADII, STEPS, STREAMS, play_stream
 from tests.guarantee.test_stacks import ATTACKS
@@ -86,23 +88,99 @@ def test_the_average_of_the_recent_rounds_is_within_its_certificate():
     assert regret == pytest.approx(200 * excess_loss) and regret <= bound < jnp.inf
 
 
+LEVEL = {
+    name: STACKS[name] for name in ("leashed", "bounded", "curvature", "tanh", "online_to_batch")
+}
+
+
+def spiky(t, w):
+    return jnp.where(t % 1_000 == 100, 100, 1) * linear_gradient(t % 1_000, w)
+
+
+def certificates(tx, gradient, periods, period, **asked):
+    """One at the end of each period."""
+
+    def one_period(carry, first):
+        def step(carry, t):
+            updates, state = tx.update(gradient(t, carry[0]), carry[1], carry[0])
+            return (carry[0] + updates, state), None
+
+        params, state = carry = jax.lax.scan(step, carry, first + jnp.arange(period))[0]
+        return carry, ol.certificate(state, params=params, **asked)
+
+    start = jnp.zeros(8)
+    return jax.lax.scan(one_period, (start, tx.init(start)), period * jnp.arange(periods))[1]
+
+
 @pytest.mark.long
-@pytest.mark.parametrize("build", [STACKS["tanh"], ol.leashed_cocob])
-def test_the_bound_does_not_grow_with_the_run(build):
-    def spiky(t, w):
-        return jnp.where(t % 1_000 == 100, 100, 1) * linear_gradient(t % 1_000, w)
-
-    def bound(steps):
-        run = ol.play(ol.track_regret(build(memory=100)), spiky, start=jnp.zeros(8), steps=steps)
-        return ol.certificate(run.state, comparator=WEIGHTS, params=run.params).bound
-
-    assert bound(300_000) < 1.5 * bound(10_000)
+@pytest.mark.parametrize(
+    ("name", "periods"), [*((name, 100) for name in LEVEL), ("leashed_cocob", 30)]
+)
+def test_regret_and_bound_stay_level_for_a_million_steps(name, periods):
+    tx = ol.track_regret(STACKS[name](memory=100))
+    regret, bound, _ = certificates(tx, spiky, periods, 10_000, comparator=WEIGHTS)
+    assert np.all(regret <= bound) and bound[-10:].mean() < 1.25 * bound[:10].mean() < np.inf
 
 
-@pytest.mark.parametrize(("name", "is_finite"), [("leashed", False), ("restarts", True)])
-def test_a_first_hint_that_has_faded_out_of_range_is_not_made_up(name, is_finite):
-    run = ol.play(ol.track_regret(STACKS[name](memory=4)), jnp.float32(STREAMS["random"][0]))
-    assert jnp.isfinite(ol.certificate(run.state, radius=1.0).bound) == is_finite
+@pytest.mark.long
+@pytest.mark.parametrize("lean", [True, False])
+@pytest.mark.parametrize("bettor", [ol.tanh_betting, ol.coin_betting])
+def test_a_stream_that_lures_the_point_out_costs_no_more_for_being_long(bettor, lean):
+    tx = ol.track_regret(ol.with_fading(ol.leash(bettor(), lean=lean), memory=300))
+
+    def regret(steps):
+        state = ol.play(tx, jnp.full(steps, -1e-6).at[-1].set(1)).state
+        return ol.certificate(state, radius=0.0).regret
+
+    assert 100 * 300**0.5 / 2 < regret(1_000_000) <= 1.01 * regret(10_000) < 100 * 1_600**0.5
+
+
+@pytest.mark.parametrize("name", LEVEL)
+def test_the_promise_stays_level(name):
+    steps, limits = jnp.array([1e4, 1e9]), {"max_gradient": 1.0, "max_distance": 100.0}
+    short, long = ol.regret_bound(STACKS[name](memory=100), 5.0, steps=steps, **limits)
+    assert short == pytest.approx(float(long), rel=1e-3) and long < np.inf
+
+
+def test_a_leash_that_has_stopped_short_of_the_comparator_is_paid_for(x64):
+    """These gradients fade as fast as their weights grow, so that every round counts alike."""
+    tx = ol.track_regret(ol.with_fading(ol.leash(ol.tanh_betting(), k=1.0, lean=True), memory=4))
+    state = ol.play(tx, -(0.8 ** np.arange(2_500))).state
+    regret, bound, _ = ol.certificate(state, radius=10.0)
+    assert bound / 3 < regret <= bound
+
+
+@pytest.mark.parametrize("alpha", [0.01, 1.0, 50.0])
+def test_a_topped_up_wealth_is_above_its_floor_at_every_step(alpha, x64):
+    tx, rng = ol.with_fading(ol.coin_betting(alpha=alpha), memory=20), np.random.default_rng(0)
+    hints = np.cumprod(np.where(rng.random((400, 64)) > 0.98, 30.0, 1.0), 0)
+    coins = np.sign(rng.random((400, 64)) - np.linspace(0.2, 0.6, 64)) * rng.random(
+        (400, 64)
+    ) ** np.tile([0, 3], 32)
+
+    def step(state, inputs):
+        coin, hint, next_hint = inputs
+        coin = jnp.where(jnp.arange(64) % 4 == 0, jnp.where(state.inner.point() > 0, 1, -1), coin)
+        state = tx.update(coin * hint, state, hint=hint, next_hint=next_hint)[1]
+        return state, (coin * hint, state.inner.inner.log_wealth)
+
+    grads, found = jax.lax.scan(step, tx.init(jnp.zeros(64)), (coins[:-1], hints[:-1], hints[1:]))[
+        1
+    ]
+    weights = 1.05 ** np.arange(400)[:, None]
+    s, n = (np.cumsum(weights[:-1] * x, 0) / (weights * hints)[1:] for x in (grads, np.abs(grads)))
+    floor = s**2 / (4 * (n + 2 * oracle.BETA * alpha + np.abs(s))) - np.log1p(n / alpha) / (
+        2 * oracle.BETA
+    )
+    assert np.all(found >= floor - 1e-9)
+
+
+def test_a_first_hint_that_has_faded_out_of_range_is_not_made_up():
+    zero = optax.GradientTransformationExtraArgs(jnp.zeros_like, lambda g, s, _, **__: (g, s))
+    flags = {"needs_hints": True, "granularity": "coordinate", "takes_discount": True}
+    tx = ol.learner(zero, abs, bound=lambda facts, r: -jnp.log(facts.first_hint) + 9, **flags)
+    run = ol.play(ol.track_regret(ol.with_fading(ol.leash(tx), memory=4)), jnp.ones(600))
+    assert ol.certificate(run.state, radius=1.0).bound == jnp.inf
 
 
 def test_a_bettor_whose_hint_has_faded_out_of_range_does_not_keep_its_winnings():

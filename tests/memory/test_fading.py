@@ -1,9 +1,6 @@
-"""`with_fading` is the inner learner on growing gradients, and refuses what it cannot rescale."""
-
-from typing import NamedTuple
+"""`with_fading` is the inner learner on growing gradients, with its bettors topped up."""
 
 import chex
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -11,6 +8,7 @@ import pytest
 from flax import serialization
 
 import optax_leashed as ol
+from tests import oracle, oracle_cocob
 from tests import own_parts as own
 from tests.problems import linear_gradient, resume
 
@@ -18,41 +16,80 @@ GRADS = np.random.default_rng(0).normal(0.3, 1, (200, 3))
 TANH = ol.leash(ol.tanh_betting(), lean=True)
 
 
-class Sums(NamedTuple):
-    total: jax.Array
-    squares: jax.Array
+def own_learner(**flags):
+    def update(grads, sums, params=None, *, discount=1.0, **extra_args):
+        return grads, (discount * sums[0] + grads, discount**2 * sums[1] + grads**2)
 
-    def rescaled(self, factor):
-        return Sums(factor * self.total, factor**2 * self.squares)
-
-
-def own_learner(state=Sums):
-    def update(grads, sums, params=None):
-        return grads, state(sums[0] + grads, sums[1] + grads**2)
-
-    tx = optax.GradientTransformation(lambda params: state(0 * params, 0 * params), update)
-    return ol.learner(tx, lambda sums: -sums[0] / jnp.sqrt(sums[1] + (sums[1] == 0)))
+    tx = optax.GradientTransformationExtraArgs(lambda params: (0 * params, 0 * params), update)
+    return ol.learner(tx, lambda sums: -sums[0] / jnp.sqrt(sums[1] + (sums[1] == 0)), **flags)
 
 
+WEIGHTED = 1.125 ** np.arange(len(GRADS))[:, None] * GRADS
 LEARNERS = {
-    "leashed": ol.leashed(),
-    "restarts": ol.leashed(granularity="coordinate", restart_factor=30.0),
-    "l_p": ol.leashed(norm=1.5, granularity="leaf"),
-    "curvature": ol.bounded(optax.projections.projection_l2_ball, adapt_to_curvature=True),
+    "l_p": ol.unit_ball(norm=1.5, granularity="leaf"),
     "tanh": TANH,
-    "lean leash(coin)": ol.leash(ol.coin_betting(), lean=True),
-    "a user's learner": ol.leash(own_learner()),
-    "a user's reduction with no floats": own.summed(ol.leashed(), TANH),
+    "constrain": ol.remove_hints(ol.constrain(ol.tanh_betting(), lambda w: w.clip(-1, 1))),
+    "a user's learner": ol.leash(own_learner(takes_discount=True)),
+    "a user's reduction with no floats": own.summed(ol.unit_ball(), ol.leash(ol.tanh_betting())),
 }
 
 
 @pytest.mark.parametrize("name", LEARNERS)
-def test_rescaling_changes_no_point(name, x64):
-    weights = 1.125 ** np.arange(len(GRADS))[:, None]
-    faded = ol.play(ol.with_fading(LEARNERS[name], memory=8), GRADS)
-    plain = ol.play(LEARNERS[name], weights * GRADS)
+def test_a_discount_is_the_same_as_growing_gradients(name, x64):
+    steps = 40 if name == "tanh" else None  # then its leash stops growing
+    faded = ol.play(ol.with_fading(LEARNERS[name], memory=8), GRADS, steps=steps)
+    plain = ol.play(LEARNERS[name], WEIGHTED, steps=steps)
     np.testing.assert_allclose(faded.iterates, plain.iterates, rtol=1e-7, atol=1e-9)
-    assert 1 <= faded.state.inner.weights.coming < 4
+
+
+def each_coordinate(build):
+    return oracle.Blockwise([build(abs(g)) for g in GRADS[0]], range(3))
+
+
+def lifted(h):
+    magnitude = oracle.Leashed(oracle.ToppedUpBettor(h, 2.0, 0.5), 0.5, 0.5, h, longest=45)
+    return oracle.DimensionFree(magnitude, oracle.AdaptiveDescent(3))
+
+
+FADED = {
+    "leashed": (
+        ol.leashed(k=0.5, initial_wealth=2.0, alpha=0.5),
+        lambda: lifted(oracle.norm(GRADS[0])),
+    ),
+    "no restarts": (
+        ol.leashed(granularity="coordinate", restart_factor=2.0),
+        lambda: each_coordinate(lambda h: oracle.Leashed(oracle.ToppedUpBettor(h), 100, 0.5, h)),
+    ),
+    "lean": (
+        ol.leash(ol.tanh_betting(), k=0.05, lean=True),
+        lambda: each_coordinate(
+            lambda h: oracle_cocob.LeanLeashed(oracle_cocob.TanhBettor(h), 0.05, 0.5, h, 45)
+        ),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", FADED)
+def test_follows_the_oracle(name, x64):
+    tx, build = FADED[name]
+    found = ol.play(ol.with_fading(tx, memory=8), GRADS).iterates
+    np.testing.assert_allclose(found, oracle.iterates(build(), WEIGHTED), rtol=1e-7, atol=1e-9)
+
+
+def test_online_to_batch_with_memory_follows_the_oracle(x64):
+    tx = ol.online_to_batch(ol.unit_ball(), power=2.0, memory=8)
+    reference = oracle_cocob.Converted(oracle.AdaptiveDescent(3), 2.0, 0.9, memory=8)
+    np.testing.assert_allclose(
+        ol.play(tx, GRADS).iterates, oracle.iterates(reference, GRADS), atol=1e-9
+    )
+
+
+def test_after_a_long_rest_at_its_start_leashed_leaves_at_once():
+    def gradient(t, w):
+        return jnp.where(t < 50_000, jnp.sign(w - 1e-9), jnp.sign(w - 3))
+
+    run = ol.play(ol.with_fading(ol.leashed(), memory=100), gradient, start=0.0, steps=50_300)
+    assert run.iterates[-100:].mean() == pytest.approx(3, abs=0.5)
 
 
 def test_hints_that_are_given_are_weighted_too(x64):
@@ -75,16 +112,16 @@ def test_the_hint_is_reported_in_the_gradients_units():
     ("inner", "message"),
     [
         (ol.leashed(initial_hint=1.0), "drop `initial_hint`"),
-        (own.truncated(ol.tanh_betting()), "cannot fade .* `rescaled"),
+        (own.truncated(ol.tanh_betting()), "cannot fade `truncated`.* `takes_discount=True`"),
         (optax.sgd(0.1), "`memory` needs a scale-free learner"),
-        (ol.leash(own_learner(lambda *sums: sums)), "cannot fade a tuple"),
+        (ol.leash(own_learner()), "takes a discount, which `learner` is not"),
         (ol.dimension_free(TANH, optax.sgd(0.1)), "`memory` needs a scale-free learner"),
         (ol.leashed_adam(), "already keeps an average"),
     ],
 )
 def test_what_cannot_fade_is_refused(wrap, inner, message):
     with pytest.raises(ValueError, match=message):
-        wrap(inner, memory=10).init(jnp.zeros(2))
+        ol.play(wrap(inner, memory=10), jnp.ones((1, 2)))
 
 
 @pytest.mark.slow

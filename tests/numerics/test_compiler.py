@@ -8,8 +8,7 @@ import pytest
 from jax.sharding import AxisType
 
 import optax_leashed as ol
-from optax_leashed._numerics.blocks import totals
-from optax_leashed._numerics.devices import rarely
+from optax_leashed._core.devices import rarely
 from tests.contract.subjects import (
     STEPS,
     assert_same_path,
@@ -42,19 +41,6 @@ def test_the_state_is_as_many_arrays_as_the_docs_say(tx, arrays):
     params = [jax.ShapeDtypeStruct((1000, 1000), jnp.float32)] * 10
     state = jax.eval_shape(tx.init, params)
     assert 0 <= sum(leaf.size for leaf in jax.tree.leaves(state)) - arrays * 10**7 < 100
-
-
-def products(a, b):
-    return a * a, a * b, jnp.abs(b)
-
-
-@pytest.mark.parametrize("shape", [(), (0, 3), (4_099,), (7, 1), (3, 5_000), (2**25,)], ids=str)
-def test_a_joint_pass_gives_each_inner_product(shape):
-    left = [jnp.ones(shape), *jnp.arange(40.0)]
-    right = optax.tree.scale(-2, left)
-    found = jax.jit(lambda a, b: totals(products, a, b, axes=(), has_peak=True))(left, right)
-    squares = np.prod(shape) + np.sum(np.arange(40) ** 2)
-    np.testing.assert_allclose(found, [squares, -2 * squares, 78], rtol=1e-6)
 
 
 def test_under_vmap_a_rare_branch_runs_only_if_some_run_needs_it():

@@ -27,7 +27,9 @@ def figures():
     )
     report = ol.diagnostics(leashed)
     weight = optax.tree.get(centred, "weight")
-    return [float(x) for x in (report["leash_radius"], report["wealth"], weight)]
+    tanh = ol.play(ol.track_regret(ol.leash(ol.tanh_betting(), lean=True)), grads).state
+    sums = weight, tanh.inner.ledger.norms, ol.diagnostics(tanh)["wealth"]
+    return [float(x) for x in (report["leash_radius"], report["wealth"], *sums)]
 
 
 @pytest.mark.slow

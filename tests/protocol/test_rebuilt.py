@@ -70,14 +70,10 @@ def test_a_reduction_that_changes_nothing_leaves_iterates_and_bounds_as_they_wer
     np.testing.assert_allclose(bounds(plain), bounds(wrapped), rtol=1e-4)
 
 
-def test_exact_figures_pass_a_theorem_that_adds_a_price_only_if_it_vouches_for_them():
-    def priced(**options):
-        return own.idle(plain, lambda facts, r, inner: inner(facts, r, **options) + r)
-
+def test_beneath_a_users_theorem_the_first_hint_is_only_a_limit():
     plain = ol.leashed()
-    tight, vouched, unvouched = (bounds(tx)[1] for tx in (plain, priced(unbroken=True), priced()))
-    assert vouched == pytest.approx(tight + 2)
-    assert unvouched > vouched
+    priced = own.idle(plain, lambda facts, r, inner: inner(facts, r) + r)
+    assert bounds(plain)[1] + 2.1 < bounds(priced)[1] < 1.1 * bounds(plain)[1]
 
 
 def test_eval_params_finds_a_users_average():

@@ -15,12 +15,14 @@ KT = own.krichevsky_trofimov()
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "inner", [KT, ol.dimension_free(KT, ol.unit_ball(granularity="leaf", norm=1.5))]
+    ("inner", "granularity"),
+    [(KT, "coordinate"), (ol.dimension_free(KT, ol.unit_ball()), "global")],
 )
-def test_a_user_can_write_remove_hints_with_its_bound(inner, x64):
+def test_a_user_can_write_remove_hints_with_its_bound(inner, granularity, x64):
     grads = optax.tree.cast(gradients(), jnp.float64)
     ours, theirs = (
-        ol.play(ol.track_regret(wrap(inner)), grads) for wrap in (ol.remove_hints, own.truncated)
+        ol.play(ol.track_regret(tx), grads)
+        for tx in (ol.remove_hints(inner), own.truncated(inner, granularity))
     )
     chex.assert_trees_all_close(ours.iterates, theirs.iterates, rtol=1e-9)
     found = (ol.certificate(run.state, radius=3.0).bound for run in (ours, theirs))
@@ -70,7 +72,7 @@ MISTAKES = {
     "must be what `as_part` gave": lambda: make(ol.leashed()),
     r"list of those, got \[\]": lambda: make([]),
     "`bound` must be a function": lambda: make(bound=3.0),
-    "`blocks` must be": lambda: make(blocks="layer"),
+    "`granularity` must be .* got 'row'": lambda: make(granularity="row"),
     "`coin_betting` needs hints": lambda: ol.play(make(needs_hints=False), jnp.ones(1)),
     r"needs a method `point\(\)`": lambda: ol.reduction("mine", ol.as_part(KT), abs, None).init(
         0.0

@@ -107,7 +107,7 @@ class LeashedAdam:
         self.w, self.path, self.hint = q * self.w, q * self.path, q * self.hint
         self.won, self.staked, guard = q * self.won, q * self.staked, self.guard
         guard.largest, guard.threshold = q * guard.largest, q * guard.threshold
-        guard.lull = [q * norm for norm in guard.lull]
+        guard.quiet = [q * norm for norm in guard.quiet]
 
     def update(self, g):
         self.t += 1

@@ -64,7 +64,7 @@ def bases(state):
     return [side.basis for side in optax.tree.get(state, "sides")[0]]
 
 
-@pytest.mark.parametrize("signs", [1, -1], ids=["noise", "a swing"])
+@pytest.mark.parametrize("signs", [1, -1], ids=["noise", "an oscillation"])
 def test_it_follows_its_documented_rule(signs, x64):
     grads = GRADS if signs == 1 else (GRADS + 5) * (-1.0) ** np.arange(200)[:, None, None]
     options = {"b1": 0.6, "b2": 0.99, "period": 7}

@@ -1,0 +1,1 @@
+"""What the paper's parts and the network optimizers both stand on."""

@@ -1,1 +1,0 @@
-"""Learners that stand on their own."""

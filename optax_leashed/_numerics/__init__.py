@@ -1,1 +1,0 @@
-"""Arithmetic that holds up in float32, on any pytree and any mesh."""

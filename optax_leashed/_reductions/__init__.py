@@ -1,1 +1,0 @@
-"""Learners made from other learners."""
