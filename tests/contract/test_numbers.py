@@ -120,7 +120,7 @@ def test_running_sums_grow_past_2_to_the_24(subject):
 
     def is_sum(path):
         names = [getattr(entry, "name", "") for entry in path]
-        return names[-1] != "carry" and any(name in sums for name in names)
+        return names[-1] not in ("value", "carry") and any(name in sums for name in names)
 
     def swell(path, leaf):
         # So late, a hint that rises by itself takes less from a sum than a gradient adds.
