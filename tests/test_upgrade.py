@@ -6,6 +6,7 @@ Each holds `params`, `state`, the `eval_params` of then as `average` (the first 
 and those of 48 steps on as `later`. A few hold the `certificate` of both times, against the start.
 """
 
+from functools import partial
 from pathlib import Path
 
 import chex
@@ -111,7 +112,7 @@ def load(name, target=None):
         return checkpointer.restore(FOLDER / name, restore_args=as_numpy)
 
 
-@jax.jit(static_argnums=0)  # fixtures of several releases share an optimizer
+@partial(jax.jit, static_argnums=0)  # fixtures of several releases share an optimizer
 def carry_on(tx, params, state):
     params, state = advance(tx, params, state, gradients(1))
     return ol.eval_params(state, params)
@@ -315,7 +316,7 @@ def test_a_network_optimizer_goes_on_to_a_minimum_that_lies_ahead(name):
     assert errors.argmax() < 5 and errors[-1] < 0.1 * errors[0]
 
 
-@jax.jit(static_argnums=0)
+@partial(jax.jit, static_argnums=0)
 def errors_on_the_way(tx, params, state):
     target = jax.tree.map(lambda leaf: leaf.astype(float) - 0.5, params)
 

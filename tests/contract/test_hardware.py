@@ -1,5 +1,7 @@
 """Buffers, products and checkpoints on the default device, which is a GPU if there is one."""
 
+from functools import partial
+
 import flax.serialization
 import jax
 import jax.numpy as jnp
@@ -31,7 +33,7 @@ def test_params_and_state_can_be_donated(subject):
         buffers = [leaf.unsafe_buffer_pointer() for leaf in jax.tree.leaves((params, state))]
         assert len(set(buffers)) == len(buffers)
 
-    @jax.jit(donate_argnums=(0, 1))
+    @partial(jax.jit, donate_argnums=(0, 1))
     def step(params, state, grads):
         updates, state = tx.update(grads, state, params)
         return optax.apply_updates(params, updates), state
