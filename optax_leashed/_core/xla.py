@@ -43,7 +43,8 @@ def unstacked(values: jax.Array) -> Iterator[jax.Array]:
 def stacked(*trees: Any) -> tuple[list[jax.Array], ...]:
     """The leaves, with each crowd of tiny ones of one type in a stack, which one kernel can sum."""
     crowds, rows = collections.defaultdict(list), list[Any]()
-    for row in zip(*map(jax.tree.leaves, trees), strict=True):
+    treedef: Any = jax.tree.structure(trees[0])
+    for row in zip(*map(treedef.flatten_up_to, trees), strict=True):
         crowds[tuple(map(jax.typeof, row))].append(row)
     for crowd in crowds.values():
         is_crowd = len(crowd) >= 32 and crowd[0][0].size <= 1024

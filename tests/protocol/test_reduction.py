@@ -89,3 +89,14 @@ MISTAKES = {
 def test_a_mistake_is_explained(message):
     with pytest.raises((ValueError, TypeError), match=message):
         MISTAKES[message]()
+
+
+def test_a_product_of_trees_that_differ_is_refused():
+    part = ol.as_part(ol.unit_ball())
+
+    def step(state, feedback):
+        feedback.dot(feedback.grads, {"other": feedback.grads["w"]})
+        return part.step(state, feedback)
+
+    with pytest.raises(ValueError, match="other"):
+        ol.play(ol.reduction("mistaken", part, part.init, step), {"w": jnp.ones(2)})
