@@ -132,7 +132,7 @@ def test_states_of_two_stacks_with_equal_numbers_do_not_share_a_compiled_certifi
 def test_a_stack_with_no_hyperparameter_keeps_its_bound(round_trip, tmp_path):
     tx = ol.track_regret(own.krichevsky_trofimov(bound=lambda facts, r: 2 * r))
     state = ol.play(tx, GRADS, next_hints=3.0).state
-    assert bound(round_trip(state, tx.init(0.0), tmp_path)) == bound(state) == pytest.approx(10)
+    assert bound(round_trip(state, tx.init(0.0), tmp_path)) == 10
 
     saved = serialization.msgpack_restore(serialization.to_bytes(state))
     saved["inner"]["terms"] = {}  # as 0.2 wrote it

@@ -120,6 +120,8 @@ def test_regret_and_bound_stay_level_for_a_million_steps(name, periods):
     tx = ol.track_regret(STACKS[name](memory=100))
     regret, bound, _ = certificates(tx, spiky, periods, 10_000, comparator=WEIGHTS)
     assert np.all(regret <= bound) and bound[-10:].mean() < 1.25 * bound[:10].mean() < np.inf
+    if name in ("tanh", "leashed_cocob"):
+        assert bound[29] < 1.5 * bound[0]
 
 
 @pytest.mark.long
