@@ -158,7 +158,11 @@ def regret_bound(
     if isinstance(source := source_of(tx), cocob.Options):
         return cocob.promise(source, r, rounds, largest)
 
-    part = source if isinstance(source, Part) else source.part
+    if isinstance(part := source, Part):
+        memory = source.bound.keywords["memory"] if part.name == "with_fading" else None
+    else:
+        theorem, memory = partial(online_to_batch.theorem, source), source.memory
+        part = replace(source.part, name="online_to_batch", inner=(source.part,), bound=theorem)
     bound, first = bound_of(part, part), UNKNOWN_FIRST_HINT
     initial_hint = protocol.initial_hint_of(part)
     if first_gradient is not None:
@@ -172,11 +176,6 @@ def regret_bound(
     sums = {"steps": rounds, "norms": rounds * size, "squares": rounds * size**2}
     facts = Facts(hint=jnp.where(hint > 0, hint, 1), first_hint=first, reach=reach, **sums)
 
-    memory = bound.theorem.keywords["memory"] if part.name == "with_fading" else None
-    if source is not part:
-        theorem = partial(online_to_batch.theorem, source)
-        whole = replace(part, name="online_to_batch", inner=(part,), bound=theorem)
-        memory, bound = source.memory, bound_of(whole, whole)
     discount = None if memory is None else discount_of(like(memory, r))
     shapes = trees.widen(trees.numbers_only(params))
     promised = told(bound, is_exact=source is part, discount=discount, params=shapes)(facts, r)

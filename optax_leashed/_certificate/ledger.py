@@ -79,6 +79,10 @@ def _least(hints: Tree, feedback: Feedback) -> Tree:
     return broadcast(ratio(1, inverse), feedback.size)
 
 
+def _least_positive(a: jax.Array, b: jax.Array) -> jax.Array:
+    return jnp.minimum(or_else(a, b), or_else(b, a))
+
+
 def _infinite_if_over(size: jax.Array, hint: jax.Array) -> jax.Array:
     return jnp.where(size > hint * (1 + 4 * jnp.finfo(hint.dtype).eps), jnp.inf, 0 * hint)
 
@@ -89,7 +93,7 @@ def _added(*leaves: jax.Array, discount: jax.Array, void: jax.Array) -> Ledger:
     hint = jnp.maximum(old.hint, jnp.maximum(hint, size))
     return Ledger(
         *Sum(old.loss, old.loss_carry).times(discount).plus(loss),
-        jnp.minimum(or_else(first_hint, old.first_hint), or_else(old.first_hint, first_hint)),
+        _least_positive(first_hint, old.first_hint),
         hint,
         *Sum(old.norms, old.norms_carry).rising(size, old.hint, hint),
         *Sum(old.squares, old.squares_carry).rising(size, old.hint, hint, 2),
@@ -109,8 +113,7 @@ def recorded(
         hint, next_hint = given_hints(old.hint, feedback, initial_hint_of(part))
         firsts, reaches = [*firsts, hint], [*reaches, each(_infinite_if_over, size, hint)]
     first_hint, hint = discounted((old.first_hint, old.hint), feedback.discount)
-    least = partial(each, lambda a, b: jnp.minimum(or_else(a, b), or_else(b, a)))
-    first = reduce(least, firsts or [each(or_else, first_hint, size)])
+    first = reduce(partial(each, _least_positive), firsts or [each(or_else, first_hint, size)])
     new = feedback.dot(feedback.grads, before.point(), blocks), size, first, next_hint
     discount = 1 if feedback.discount is None else feedback.discount
     old = old._replace(first_hint=first_hint, hint=hint)

@@ -104,9 +104,8 @@ def evaluated(
     return told(bound, params=state.gradient_sum.value, **known)(facts, r)
 
 
-def _changes(state: TrackedState, bound: Bound, blocks: Blocks) -> list[jax.Array]:
+def _changes(state: TrackedState, bound: Bound, terms: dict[_Key, Any]) -> list[jax.Array]:
     """Whether each hyperparameter differs from the one that the run began with."""
-    terms = _terms(bound, blocks)
     pairs = [(state.terms.get(str(name)), value) for name, value in terms.items()]
     found = [jnp.any(old != like(new, old)) for old, new in pairs if old is not None]
     if isinstance(next(iter(state.terms)), _Key) and state.terms.keys() != terms.keys():
@@ -123,12 +122,13 @@ def _added(value: jax.Array, carry: jax.Array, grad: jax.Array, *, discount: jax
 
 def _tracked(part: Part) -> Any:
     bound, blocks = bound_of(part, str(part)), part.granularity
+    terms = _terms(bound, blocks)
 
     def init(params: Tree) -> TrackedState:
         value, carry, mean, error = (optax.tree.zeros_like(params) for _ in range(4))
         variance, *scalars = trees.scalars(params, 0, 0, 0)
         state = TrackedState(
-            terms={key: jnp.array(x, variance.dtype) for key, x in _terms(bound, blocks).items()},
+            terms={key: jnp.array(x, variance.dtype) for key, x in terms.items()},
             steps=trees.counter(),
             ledger=Ledger(*(blocks.zeros(params) for _ in Ledger._fields)),
             gradient_sum=Sum(value, carry),
@@ -142,7 +142,7 @@ def _tracked(part: Part) -> Any:
 
     def step(state: TrackedState, feedback: Feedback) -> tuple[Tree, TrackedState]:
         (increment, inner), point = part.step(state.inner, feedback), state.point()
-        faults = _changes(state, bound, blocks) + lapses(part, state.inner, feedback)
+        faults = _changes(state, bound, terms) + lapses(part, state.inner, feedback)
         states, is_void = (state.inner, inner), jnp.array(faults).any()
         ledger = recorded(state.ledger, part, states, feedback, is_void)
         discount = 1 if feedback.discount is None else feedback.discount

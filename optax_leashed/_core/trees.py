@@ -75,6 +75,7 @@ def same_shapes(left: Tree, right: Tree) -> bool:
 
 def finite_part(tree: Tree) -> Tree:
     """A copy with 0 for each entry that is not finite."""
+    # Not by `finite`: XLA would store what this then shared with the rules that call that.
     return jax.tree.map(lambda leaf: jnp.where(jnp.abs(leaf) < jnp.inf, leaf, 0), tree)
 
 

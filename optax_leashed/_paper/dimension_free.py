@@ -30,7 +30,7 @@ def _onto_unit_ball(point: Tree, feedback: Feedback) -> Tree:
     return GLOBAL.scale(1 / jnp.maximum(feedback.norm(point), 1), point)
 
 
-def _theorem(facts: Facts, r: jax.Array, magnitude: Bound, direction: Bound) -> jax.Array:
+def _theorem(facts: Facts, r: jax.Array, magnitude: Any, direction: Bound) -> jax.Array:
     """<g, x y - u> = <g, y> (x - |u|) + |u| <g, y - u / |u|>."""
     one = jnp.ones_like(r)
     return magnitude(facts, r) + r * direction(facts.but(reach=one), one)
@@ -39,8 +39,8 @@ def _theorem(facts: Facts, r: jax.Array, magnitude: Bound, direction: Bound) -> 
 def _theorem_as_printed(facts: Facts, r: jax.Array, magnitude: Bound, direction: Bound) -> Any:
     """The magnitude's sizes are |<g, y>|, of which |g| says only how large they can be."""
     first = facts.first_hint if magnitude.needs_hints else protocol.UNKNOWN_FIRST_HINT
-    slopes, one = facts.but(reach=jnp.inf, first_hint=first), jnp.ones_like(r)
-    return magnitude(slopes, r) + r * direction(facts.but(reach=one), one)
+    slopes = facts.but(reach=jnp.inf, first_hint=first)
+    return _theorem(facts, r, lambda _, distance: magnitude(slopes, distance), direction)
 
 
 def dimension_free(
