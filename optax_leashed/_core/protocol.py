@@ -127,6 +127,10 @@ class Part:
         return f"{self.name}({', '.join(map(str, self.inner))})" if self.inner else self.name
 
 
+class Unwidened(partial[Any]):
+    """Marks an `init` that widens the params itself, so that it can hand on their own dtypes."""
+
+
 def stack_of(part: Part) -> list[Part]:
     return [part, *(each for inner in part.inner for each in stack_of(inner))]
 
@@ -242,7 +246,8 @@ def reduction(
             )
 
     def checked_init(params: Tree) -> Any:
-        if not hasattr(state := init(params), "point"):
+        state = init(params if isinstance(init, Unwidened) else trees.widen(params))
+        if not hasattr(state, "point"):
             raise TypeError(f"The state of `{name}` needs a method `point()`.")
         return state
 
@@ -267,4 +272,4 @@ def reduction(
     whole = Part(name, parts, checked_init, checked_step, bound, is_hinted, blocks, takes_discount)
     norm_of = partial((LEAVES if blocks.kind == "coordinate" else blocks).dual_norm, branches=True)
     rule = partial(play_round, whole)
-    return transformation(name, lambda x: checked_init(trees.widen(x)), rule, whole, norm_of)
+    return transformation(name, checked_init, rule, whole, norm_of)

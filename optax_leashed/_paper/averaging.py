@@ -93,10 +93,12 @@ def with_averaging(
     """
     power, part = check_range("power", power, at_least=0), without_an_average(inner)
 
-    def init(params: Tree) -> AverageState:
+    @protocol.Unwidened
+    def init(given: Tree) -> AverageState:
+        params = trees.widen(given)
         average, carry = trees.finite_part(params), optax.tree.zeros_like(params)
         expected, counts = jax.tree.map(jnp.copy, params), (trees.counter(), trees.counter())
-        return AverageState(average, carry, expected, *counts, part.init(params))
+        return AverageState(average, carry, expected, *counts, part.init(given))
 
     def step(state: AverageState, feedback: Feedback) -> tuple[Tree, AverageState]:
         increment, inner = part.step(state.inner, feedback)
