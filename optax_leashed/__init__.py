@@ -16,6 +16,7 @@ from optax_leashed._paper.coin_betting import coin_betting
 from optax_leashed._paper.constrain import constrain
 from optax_leashed._paper.dimension_free import dimension_free
 from optax_leashed._paper.fading import with_fading
+from optax_leashed._paper.guarantee import with_guarantee
 from optax_leashed._paper.leash import leash
 from optax_leashed._paper.online_to_batch import online_to_batch
 from optax_leashed._paper.remove_hints import remove_hints
@@ -57,4 +58,5 @@ __all__ = [
     "upgrade",
     "with_averaging",
     "with_fading",
+    "with_guarantee",
 ]

@@ -158,6 +158,8 @@ def diagnostics(state: Any) -> dict[str, jax.Array]:
     | `hint` | the bound assumed on the next gradient; the largest, if there are several |
     | `leash_radius` | how far the leash reaches; the largest, if there are several |
     | `leash_binds` | the share of leashes that are taut: 0 or 1 if there is one |
+    | `base_share` | how much of its base's move `with_guarantee` plays; under 1, the rate is high |
+    | `leashed_share` | Leashed's part of the distance; near 1, it has taken over from the base |
     | `distance` | the l_2 distance from the start; `tune_scale` does not keep it |
     | `truncated_steps` | steps in which a gradient was cut down |
     | `skipped_steps` | steps skipped for a NaN or an infinity |

@@ -154,6 +154,33 @@ class DimensionFree:
         self.direction.update(g)
 
 
+class Guaranteed:
+    """`with_guarantee`, as in docs/proofs.md."""
+
+    def __init__(self, h1, size, k, initial_wealth):
+        bettor = Bettor(initial_wealth * h1, h1**2, h1)
+        self.leashed = DimensionFree(Leashed(bettor, k, 0.5, h1), AdaptiveDescent(size))
+        self.k, self.a, self.s, self.most = k, np.zeros(size), 1.0, 1.0
+        self.t = self.wealth = self.z = self.largest = self.squares = 0.0
+
+    @property
+    def point(self):
+        return self.s * self.a + self.leashed.point
+
+    def update(self, g, move):
+        last, largest = self.k * self.t**0.5, max(self.largest, norm(g))
+        self.t, self.squares, a = self.t + 1, self.squares + g @ g, self.a + move
+        radius, slope = self.k * self.t**0.5, g @ self.a / (norm(self.a) or 1)
+        income = (radius - last) * min(1, (self.wealth + radius - last) / norm(a))
+        lost = (1 - self.largest / largest) * max(self.wealth - last, 0)
+        self.wealth += income - lost - self.s * g @ self.a / largest
+        self.most = min(1, min(self.wealth, radius) / norm(a))
+        self.z += g @ g / self.squares - slope / self.squares**0.5
+        self.z = min(self.z, np.log(self.most)) if self.most < 1 else self.z
+        self.a, self.s, self.largest = a, min(1, np.exp(self.z)), largest
+        self.leashed.update(g)
+
+
 class Constrained:
     """Plays the projection of centre + inner's point. Given `alpha`, the centre moves."""
 

@@ -143,7 +143,8 @@ def regret_bound(
             `leashed_cocob`, `tanh_betting` and any stack with `memory` do without.
         max_distance: The furthest a point played can be from the start. Needed by `bounded`
             and `remove_hints`, which have no leash.
-        params: A tree like the params. Needed where `constrain` joins several blocks into one.
+        params: The params at the start. Needed by `with_guarantee`, unless it was given a `k`, and
+            where `constrain` joins several blocks into one.
 
     Examples:
         >>> limits = dict(steps=10**6, max_gradient=1.0, first_gradient=1.0)
@@ -177,6 +178,8 @@ def regret_bound(
     facts = Facts(hint=jnp.where(hint > 0, hint, 1), first_hint=first, reach=reach, **sums)
 
     discount = None if memory is None else discount_of(like(memory, r))
-    shapes = trees.widen(trees.numbers_only(params))
-    promised = told(bound, is_exact=source is part, discount=discount, params=shapes)(facts, r)
+    start = trees.widen(trees.numbers_only(params))
+    norm = None if start is None else GLOBAL.norm(trees.finite_part(start))
+    known = {"is_exact": source is part, "discount": discount, "params": start, "start_norm": norm}
+    promised = told(bound, **known)(facts, r)
     return jnp.where(hint > 0, jnp.where(jnp.isnan(promised), jnp.inf, promised), 0)

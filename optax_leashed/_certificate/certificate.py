@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from optax_leashed._certificate import cocob
 from optax_leashed._certificate.average import TrackedAverage
-from optax_leashed._certificate.ledger import TRUNCATING, Ledger
+from optax_leashed._certificate.ledger import TRUNCATING, Ledger, states_in
 from optax_leashed._certificate.tracking import TrackedState, evaluated
 from optax_leashed._core import devices, trees
 from optax_leashed._core.arguments import check_optional
@@ -41,7 +41,7 @@ def _against(blocks: Blocks, gradient: Tree, offset: Tree, radius: Any) -> tuple
 def _promised(state: TrackedState, offset: Tree, distance: Tree, memory: Any) -> jax.Array:
     """The stack's bound for the facts in its ledger. `memory` is `None` if there is none."""
     (bound, _), ledger, known = state.proof(), state.ledger, dict[str, Any]()
-    made = [each.largest_gradient for each in trees.nested(state.inner, TRUNCATING)]
+    made = [each.largest_gradient for each in states_in(state.inner, TRUNCATING)]
     is_alone = len(made) + bound.needs_hints <= 1  # or the ledger has the least of several
     known["is_exact"] = is_alone and all(trees.same_shapes(each, ledger.hint) for each in made)
     known["discount"] = None if memory is None else discount_of(memory)

@@ -13,13 +13,21 @@ import optax
 
 from optax_leashed._certificate import average
 from optax_leashed._certificate.bounds import bound_of, made_up, source_of, told
-from optax_leashed._certificate.ledger import TRUNCATING, Ledger, Scatter, lapses, recorded
+from optax_leashed._certificate.ledger import (
+    TRUNCATING,
+    Ledger,
+    Scatter,
+    lapses,
+    recorded,
+    states_in,
+)
 from optax_leashed._core import protocol, trees
 from optax_leashed._core.arrays import Sum, like
 from optax_leashed._core.blocks import Blocks
 from optax_leashed._core.protocol import Bound, Facts, Feedback, Part
 from optax_leashed._core.trees import Tree
 from optax_leashed._paper.fading import with_fading
+from optax_leashed._paper.guarantee import GuaranteeState
 from optax_leashed._paper.online_to_batch import Conversion
 
 
@@ -101,6 +109,8 @@ def evaluated(
         known["measured"] = {"first_hint": facts.first_hint, "reach": facts.reach}
         first = facts.first_hint if bound.needs_hints else protocol.UNKNOWN_FIRST_HINT
         facts = facts.but(first_hint=first, reach=jnp.inf)
+    if guarantees := states_in(state.inner, GuaranteeState):
+        known["start_norm"] = jnp.array([each.start_norm for each in guarantees]).max()
     return told(bound, params=state.gradient_sum.value, **known)(facts, r)
 
 
@@ -124,7 +134,9 @@ def _tracked(part: Part) -> Any:
     bound, blocks = bound_of(part, str(part)), part.granularity
     terms = _terms(bound, blocks)
 
-    def init(params: Tree) -> TrackedState:
+    @protocol.Unwidened
+    def init(given: Tree) -> TrackedState:
+        params = trees.widen(given)
         value, carry, mean, error = (optax.tree.zeros_like(params) for _ in range(4))
         variance, *scalars = trees.scalars(params, 0, 0, 0)
         state = TrackedState(
@@ -134,7 +146,7 @@ def _tracked(part: Part) -> Any:
             gradient_sum=Sum(value, carry),
             scatter=Scatter(mean, variance) if protocol.holds(part, "centred_betting") else None,
             rounding=Rounding(trees.finite_part(params), error, *scalars),
-            inner=part.init(params),
+            inner=part.init(given),
         )
         # A bound that cannot be worked out should fail now, and not after the run.
         jax.eval_shape(lambda: evaluated(bound, state, *made_up()))

@@ -62,6 +62,11 @@ class Window(NamedTuple):
         rates = Rates(move, on, -like(is_last, gap), on * like(arrays.dither(steps), gap))
         return rates, Window(spare, late_steps, steps)
 
+    def widened(self, distance: jax.Array) -> "Window":
+        """For a further move of this length, which is to be averaged as ours are."""
+        more = like(distance, self.max_gap) * (2 * root(self.max_gap) + distance)
+        return self._replace(max_gap=self.max_gap + more)
+
     def pace(self, c: jax.Array) -> jax.Array:
         """Late steps are as short as the average's. That fades, in case the count was too low."""
         overdue = like(self.late_steps - 1, c) / like(self.steps, c)

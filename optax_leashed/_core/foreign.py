@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from optax_leashed._core import trees
 from optax_leashed._core.blocks import Granularity
 from optax_leashed._core.protocol import Feedback, Part, reduction
+from optax_leashed._core.transformation import LearnerState
 from optax_leashed._core.trees import Tree, broadcast
 
 _FOREIGN = "an optimizer from elsewhere"
@@ -29,11 +31,31 @@ def checked(tx: Any, argument: str) -> optax.GradientTransformationExtraArgs:
     return optax.with_extra_args_support(tx)
 
 
-def _update(tx: Any, state: ForeignState, feedback: Feedback) -> tuple[Tree, Any]:
+def _update(tx: Any, state: Any, feedback: Feedback) -> tuple[Tree, Any]:
     ours = {name: getattr(feedback, name) for name in ("hint", "next_hint", "discount")}
     ours["axis_name"] = feedback._round.axes or None
     given = {**feedback._round.extra_args, **{k: v for k, v in ours.items() if v is not None}}
-    return tx.update(feedback.grads, state.inner, feedback.params, **given)
+    return tx.update(feedback.grads, state, feedback.params, **given)
+
+
+def init_as_alone(tx: Any, params: Tree) -> Any:
+    """It sees half precision, for which ours keep master weights. Other state is widened."""
+    dtypes = trees.real_dtypes(params)
+    halves = {dtype for dtype in jax.tree.leaves(dtypes) if dtype.itemsize < 4}
+    state = tx.init(jax.tree.map(jnp.astype, trees.widen(params), dtypes))
+    return jax.tree.map(lambda x: trees.widen(x) if getattr(x, "dtype", 0) in halves else x, state)
+
+
+def update_as_alone(tx: Any, state: Any, feedback: Feedback) -> tuple[Tree, Any]:
+    """Likewise. It is also told of skipped steps, which count towards a `total_steps`."""
+
+    def told(state: Any, skips: jax.Array) -> Any:
+        return trees.changed(state, LearnerState, lambda x: LearnerState(x[0] + skips, x.inner))
+
+    now, params = feedback._round, feedback.params
+    params = None if params is None else jax.tree.map(jnp.astype, params, now.dtypes)
+    updates, state = _update(tx, told(state, now.skipped_steps), feedback.but(params=params))
+    return updates, told(state, -now.skipped_steps)
 
 
 def part_of(
@@ -48,7 +70,7 @@ def part_of(
         return ForeignState(optax.tree.zeros_like(params) if keeps_point else None, tx.init(params))
 
     def step(state: ForeignState, feedback: Feedback) -> tuple[Tree, ForeignState]:
-        updates, inner = _update(tx, state, feedback)
+        updates, inner = _update(tx, state.inner, feedback)
         if not keeps_point:
             return updates, ForeignState(None, inner)
         position = optax.tree.add(state.position, updates)
@@ -126,7 +148,7 @@ def learner(
             if granularity is not None and (hint := getattr(feedback, name)) is not None:
                 each = jax.tree.map(jnp.full_like, feedback.size, broadcast(hint, feedback.size))
                 feedback = feedback.but(**{name: each})
-        _, inner = _update(tx, state, feedback)
+        _, inner = _update(tx, state.inner, feedback)
         position = point(inner)
         return optax.tree.sub(position, state.position), ForeignState(position, inner)
 

@@ -145,6 +145,12 @@ def nested(tree: Tree, kind: Any) -> list[Any]:
     return [x for node in outermost(tree, kind) for x in (node, *nested(children(node), kind))]
 
 
+def changed(tree: Tree, kind: Any, change: Callable[[Any], Any]) -> Tree:
+    """With `change` applied to each outermost node of this type."""
+    nodes, treedef = jax.tree.flatten(tree, is_leaf=lambda node: isinstance(node, kind))
+    return jax.tree.unflatten(treedef, [change(x) if isinstance(x, kind) else x for x in nodes])
+
+
 def is_variable(node: Any) -> bool:
     # A Flax NNX variable, known by its methods since Flax is no dependency.
     return hasattr(node, "get_metadata") and hasattr(node, "replace")

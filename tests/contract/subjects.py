@@ -98,6 +98,16 @@ def wrapped_coins(**options):
     return ol.learner(coins, lambda state: state.inner.point(), needs_hints=True)
 
 
+def guaranteed_sign(rate=0.02, k=None, initial_wealth=1e-20):
+    """Adam would fail the contract by itself: it is not scale-free, for one."""
+    base = optax.chain(optax.trace(0.5), optax.sign_sgd(rate))
+    return ol.track_regret(ol.with_guarantee(base, k=k, initial_wealth=initial_wealth))
+
+
+def guaranteed_tuner(b1=0.5, k=0.2, initial_wealth=1e-3):
+    return ol.with_guarantee(ol.leashed_adam(b1=b1), k=k, initial_wealth=initial_wealth)
+
+
 # With those above, they hold every public part, and a user's reduction.
 STACKS = {
     "averaged-leaves": Subject(averaged_leaves, LEASHED | {"power": 3.0}),
@@ -107,6 +117,8 @@ STACKS = {
     "tuned-sgd": Subject(
         partial(ol.tune_scale, optax.sgd(1.0, 0.9)), TUNER | {"interpolation": 0.5}
     ),
+    "guaranteed-sign": Subject(guaranteed_sign, {"rate": 0.5, "k": 0.3, "initial_wealth": 1e-3}),
+    "guaranteed-tuner": Subject(guaranteed_tuner, {"b1": 0.7, "k": 0.3, "initial_wealth": 0.1}),
     "fading-adam": Subject(partial(ol.leashed_adam, memory=40.0), {"memory": 9.0}),
 }
 SUBJECTS = READY_MADE | STACKS

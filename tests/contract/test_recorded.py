@@ -38,6 +38,7 @@ TRANSFORMATIONS = {name: subject.build() for name, subject in READY_MADE.items()
     ),
     "with_fading": ol.with_fading(ol.leash(ol.tanh_betting()), memory=20.0),
     "track_regret": ol.track_regret(ol.leashed()),
+    "with_guarantee": ol.with_guarantee(optax.adam(0.1), k=1.0, initial_wealth=1e-6),
     "learner": ol.learner(ol.leashed(), lambda state: state.inner.point()),
     "reduction": own.cautious(ol.leashed()),
     "tune_scale": ol.tune_scale(optax.sgd(1.0, 0.9)),

@@ -43,6 +43,9 @@ FREE = {
     "online_to_batch(leashed)": ol.online_to_batch(LEASHED, power=2.0),
     "leashed_cocob": ol.leashed_cocob(),
     "leashed_cocob, bold": ol.leashed_cocob(initial_wealth=1e-3, alpha=1.5, k=0.1),
+    "with_guarantee(adam)": ol.with_guarantee(optax.adam(0.1)),
+    "with_guarantee(uphill)": ol.with_guarantee(optax.scale(1.0), k=1.0),
+    "online_to_batch(with_guarantee)": ol.online_to_batch(ol.with_guarantee(optax.sgd(1.0))),
     "own truncation": own.truncated(lifted(KT)),
     "own gradients": own.amplified(LEASHED, 1e-3),
     "own restarts": ol.leash(own.restarted(BETTOR, 100), k=1e3),
@@ -50,6 +53,7 @@ FREE = {
 }
 HELD = {
     "constrain(leashed)": held(LEASHED),
+    "constrain(with_guarantee)": held(ol.with_guarantee(optax.adam(10.0))),
     "constrain(leash(kt))": held(ol.leash(KT, k=1.0)),
     "constrain(dimension_free(leash(kt)))": held(lifted(ol.leash(KT, k=1.0))),
     "constrain(leash(tanh))": held(ol.leash(TANH, k=1.0, lean=True)),
