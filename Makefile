@@ -8,7 +8,7 @@ NO_JAX = sh -c 'echo "$(PYTHON) has no jax. Set PYTHON to one that has jax, opta
 # The install compiles nothing, so let Python keep what it compiles on import.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo fine-tune test test-slow test-optimised test-gpu notebooks docs test-install test-oldest bench bench-try bench-pretrained bench-large bench-fits bench-convex bench-speed bench-streams bench-control bench-forever bench-regret bench-reliability bench-gpu
+.PHONY: demo fine-tune test test-slow test-optimised test-gpu notebooks docs test-install test-oldest bench bench-try bench-pretrained bench-large bench-fits bench-convex bench-speed bench-streams bench-control bench-forever bench-regret bench-guarantee bench-reliability bench-gpu
 
 # One stamp for each extra in pyproject.toml, so that the demo installs only what it needs.
 .venv/%.installed: pyproject.toml
@@ -86,6 +86,10 @@ bench-control: .venv/bench.installed
 
 bench-regret: .venv/bench.installed
 	$(BIN)/python -m benchmarks.regret $(ARGS)
+
+bench-guarantee: .venv/bench.installed
+	$(BIN)/python -m benchmarks.guarantee.harm $(ARGS)
+	$(BIN)/python -m benchmarks.guarantee.rescue
 
 bench-reliability: .venv/bench.installed
 	$(BIN)/python -m benchmarks.hostile

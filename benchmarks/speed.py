@@ -29,6 +29,7 @@ OPTIMIZERS = {
     "leashed, coordinate": ol.leashed(granularity="coordinate"),
     "leashed_adam": ol.leashed_adam(),
     "leashed_cocob": ol.leashed_cocob(),
+    "guaranteed Adam": ol.with_guarantee(optax.adam(1e-3)),
 }
 WITH_MATRICES = {"Muon": contrib.muon(1e-3), "leashed_soap": ol.leashed_soap()}
 _ALL = OPTIMIZERS | WITH_MATRICES

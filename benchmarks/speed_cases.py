@@ -74,6 +74,7 @@ CROWD = "1,000 leaves of 1,024"
 HUGE = "100 leaves of 1e6"
 MATRICES = {n: f"The larger transformer, batch {n}, with matrix optimizers" for n in (1, 12, 48)}
 _SLOW = ("COCOB", "leashed, leaf", "leashed, coordinate")
+_SLOW_TO_COMPILE = ("leashed", "leashed_cocob", "guaranteed Adam")
 
 CASES = {
     LARGE: update_only([(1000, 1000)] * 10),
@@ -88,5 +89,5 @@ CASES = {
         for batch, name in MATRICES.items()
     },
     TINY: Case(functools.partial(_mlp_step, (64, 64, 64), 32, 64), rounds=500),
-    CROWD: update_only([(32, 32)] * 1000, without=(*_SLOW, "leashed", "leashed_cocob"), rounds=9),
+    CROWD: update_only([(32, 32)] * 1000, without=_SLOW + _SLOW_TO_COMPILE, rounds=9),
 }

@@ -22,7 +22,7 @@ def case_table(facts: Facts) -> str:
 
 
 def summary(saved: dict[str, Facts]) -> str:
-    names = ["leashed_cocob", "leashed_adam", "leashed", "Prodigy", "COCOB"]
+    names = ["leashed_cocob", "leashed_adam", "leashed", "guaranteed Adam", "Prodigy", "COCOB"]
     titles = {
         WHOLE: "a whole training step of a transformer",
         SMALL: "a whole training step of an MLP of 2.9 million params",

@@ -51,17 +51,23 @@ class Suite:
         is_sealed = self.tasks[task].set_aside and not entry.is_unsealed
         return not is_sealed and (entry.only is None or task in entry.only)
 
+    def forms(self, setting: Setting) -> dict[str, Recipe]:
+        # An early score of a checkpoint would cost much time and memory, and no table shows one.
+        is_small = not isinstance(self.tasks[setting.task].model, Pretrained)
+        forms = self.entries[setting.optimizer].forms
+        return {name: form for name, form in forms.items() if is_small or not form.is_early}
+
+    def version(self, name: str) -> str:
+        return made_by(self.entries[name].is_ours)
+
     def _train(self, setting: Setting, seed: int) -> None:
         if not (self.may_train and self.runs_on(*setting[:2])):
             raise NotRunError(f"{setting.optimizer} has not run on {setting.task}.")
-        entry = self.entries[setting.optimizer]
+        entry, forms = self.entries[setting.optimizer], self.forms(setting)
         task, is_spiked = self.tasks[setting.task], setting.condition == "spiked"
-        # An early score of a checkpoint would cost much time and memory, and no table shows one.
-        is_small = not isinstance(task.model, Pretrained)
-        forms = {name: form for name, form in entry.forms.items() if is_small or not form.is_early}
         run_of = setting.form, setting.rate, seed, is_spiked
         for form, run in train(task, forms, *run_of, master_copy=not entry.is_ours).items():
-            run = run._replace(version=made_by(entry.is_ours))
+            run = run._replace(version=self.version(setting.optimizer))
             self.results.add(setting._replace(form=form), seed, run)
             fields = *setting[:2], form, *setting[3:], seed, f"{run.validation:.4g}\n"
             print(" | ".join(map(str, fields)), end="")  # in one write, as workers share it

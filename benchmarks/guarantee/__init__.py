@@ -1,0 +1,1 @@
+"""What `with_guarantee` costs a good optimizer, and what it saves of a bad one."""
