@@ -15,6 +15,7 @@ from optax_leashed._core.trees import Tree, is_inexact, unwrapped
 from optax_leashed._networks.cocob import CocobState
 from optax_leashed._networks.tune_scale import TunedState
 from optax_leashed._paper.averaging import AverageState
+from optax_leashed._paper.guarantee import GuaranteeState
 from optax_leashed._paper.leash import LeashState
 from optax_leashed._paper.online_to_batch import BatchState
 from optax_leashed._paper.remove_hints import HintState
@@ -197,7 +198,10 @@ def _said(tree: Tree) -> dict[str, jax.Array]:
 
     found, optimizers = dict[str, jax.Array](), list[dict[str, jax.Array]]()
     for state in filter(speaks, jax.tree.leaves(tree, is_leaf=speaks)):
-        said = _said(trees.children(state))
+        is_base_split = (
+            isinstance(state, GuaranteeState) and trees.outermost(state, LearnerState)[1:]
+        )
+        said = _said(state.leashed if is_base_split else trees.children(state))
         if isinstance(state, LearnerState):
             rivals = [other for other in optimizers if other.keys() & said]
             only([said, *rivals], "optax_leashed optimizers")

@@ -20,6 +20,7 @@ from optax_leashed._core.protocol import Facts
 from optax_leashed._core.transformation import learner_states, only
 from optax_leashed._core.trees import Tree
 from optax_leashed._paper.fading import FadingState, discount_of
+from optax_leashed._paper.guarantee import GuaranteeState
 from optax_leashed._paper.online_to_batch import BatchState
 
 
@@ -165,7 +166,9 @@ def certificate(
         True True
     """
     state = devices.on_device(trees.unwrapped(learner_states(state)))
-    if not (found := trees.outermost(state, TrackedState | TrackedAverage)):
+    # What a guaranteed base has tracked is not the params.
+    found = trees.outermost(state, TrackedState | TrackedAverage | GuaranteeState)
+    if not (found := [each for each in found if not isinstance(each, GuaranteeState)]):
         raise ValueError("This run was not tracked. Wrap the optimizer in `track_regret(...)`.")
     if (radius is None) == (comparator is None):
         raise ValueError("Pass either `radius=` or `comparator=`.")

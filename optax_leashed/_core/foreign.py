@@ -39,15 +39,18 @@ def _update(tx: Any, state: Any, feedback: Feedback) -> tuple[Tree, Any]:
 
 
 def init_as_alone(tx: Any, params: Tree) -> Any:
-    """It sees half precision, for which ours keep master weights. Other state is widened."""
-    dtypes = trees.real_dtypes(params)
-    halves = {dtype for dtype in jax.tree.leaves(dtypes) if dtype.itemsize < 4}
-    state = tx.init(jax.tree.map(jnp.astype, trees.widen(params), dtypes))
-    return jax.tree.map(lambda x: trees.widen(x) if getattr(x, "dtype", 0) in halves else x, state)
+    """Our optimizers in `tx` see half precision, for which they keep master weights."""
+    wide, dtypes = trees.widen(params), trees.real_dtypes(params)
+    state = tx.init(wide)
+    has_halves = any(dtype.itemsize < 4 for dtype in jax.tree.leaves(dtypes))
+    if not (has_halves and trees.outermost(state, LearnerState)):
+        return state
+    ours = iter(trees.outermost(tx.init(jax.tree.map(jnp.astype, wide, dtypes)), LearnerState))
+    return trees.changed(state, LearnerState, lambda _: next(ours))
 
 
 def update_as_alone(tx: Any, state: Any, feedback: Feedback) -> tuple[Tree, Any]:
-    """Likewise. It is also told of skipped steps, which count towards a `total_steps`."""
+    """With the params in their own dtypes, and the skipped steps, which `total_steps` counts."""
 
     def told(state: Any, skips: jax.Array) -> Any:
         return trees.changed(state, LearnerState, lambda x: LearnerState(x[0] + skips, x.inner))

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from flax import serialization
 
 import optax_leashed as ol
 from benchmarks.guarantee import rescue
-from tests.contract.subjects import box
+from tests.contract.subjects import assert_identical, box
 from tests.problems import WEIGHTS, curve_gradient, layers, linear_gradient, noise, train
 
 slow = partial(pytest.param, marks=pytest.mark.slow)
@@ -157,3 +158,27 @@ def test_a_bases_average_goes_on_when_leashed_takes_over():
     found, run = train(tx, linear_gradient, jnp.zeros(8), 10_000)
     late = jnp.linalg.norm(run.iterates[-1_000:] - WEIGHTS, axis=1)
     assert jnp.linalg.norm(found - WEIGHTS) < late.mean() / 2
+
+
+def test_what_a_base_has_tracked_is_no_certificate_of_the_run():
+    run = ol.play(ol.with_guarantee(ol.track_regret(ol.leashed())), jnp.ones(3))
+    with pytest.raises(ValueError, match="This run was not tracked"):
+        ol.certificate(run.state, radius=1.0)
+
+
+@pytest.mark.parametrize("base", GOOD[:2])
+def test_upgrade_passes_its_state_through(base):
+    tx = ol.track_regret(ol.with_guarantee(base))
+    run = ol.play(tx, linear_gradient, start=jnp.zeros(8), steps=5)
+    saved = serialization.msgpack_restore(serialization.to_bytes(run.state))
+    assert_identical(ol.upgrade(saved, tx, run.params), run.state)
+
+
+@pytest.mark.slow
+def test_a_partition_with_hyperparameters_that_half_precision_would_round():
+    adam = optax.inject_hyperparams(optax.adam)(0.1)  # in bfloat16, its b2 is 1
+    base = optax.partition({0: ol.leashed_adam(), 1: ol.leashed_adam(), 2: adam}, [0, 1, 2])
+    gradient = lambda t, params: [w - 3 for w in params]  # noqa: E731
+    found, run = train(ol.with_guarantee(base), gradient, [jnp.ones((), jnp.bfloat16)] * 3, 100)
+    assert_close(np.array(found, float), 3, 0.1)
+    assert ol.diagnostics(run.state)["leashed_share"] < 1e-3
