@@ -18,10 +18,12 @@ from benchmarks.quality.workers import run_command
 from benchmarks.report import RESULTS, made_by, publish, table
 
 BASES, PREFIX, LONGER = (YARDSTICK, "leashed_adam"), "guaranteed ", " x10"
+# Once a model has memorised its data, rounding alone moves a seed's test loss by 10%.
+_LONG_SEEDS = {"softmax": 2, "mlp-wide": 2, "gpt": 2, "memorise": 16}
 LONG = {
-    name + LONGER: dataclasses.replace(task, steps=10 * task.steps, seeds=2)
+    name + LONGER: dataclasses.replace(task, steps=10 * task.steps, seeds=_LONG_SEEDS[name])
     for name, task in tasks.TASKS.items()
-    if name in ("softmax", "mlp-wide", "gpt", "memorise")
+    if name in _LONG_SEEDS
 }
 GROUPS = tasks.GROUPS | {"larger": list(large.TASKS), "ten times as long": list(LONG)}
 # Without noise, a change in the last bit moves a loss by tens of percent, and so does another CPU.

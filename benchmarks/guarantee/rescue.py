@@ -69,7 +69,10 @@ def rare_gradient() -> Problem:
     def gradient(t: jax.Array, w: jax.Array) -> jax.Array:
         return jnp.where(t % 101 == 0, 202 * jnp.sign(w), -1.0)
 
-    return Problem(jnp.float32(10), gradient, lambda w: (202 * jnp.abs(w) - 100 * w) / 101, b2=0.9)
+    def loss(w: jax.Array) -> jax.Array:
+        return (202 * jnp.abs(w) - 100 * w) / 101
+
+    return Problem(jnp.float32(10), gradient, loss, tuple(10 * n for n in STEPS), b2=0.9)
 
 
 def network() -> Problem:
@@ -123,7 +126,7 @@ def compared(name: str, axes: plt.Axes) -> list[list[str]]:
         axes.loglog(RATES, np.minimum(held[:, -1], 1e30), color=colour, label=f"guaranteed {base}")
         worst = [""] * (len(STEPS) - len(problem.steps)) + [f"{x:.3g}" for x in held.max(0)]
         figures = start, alone[:, -1].min(), np.median(alone[:, -1]), np.median(held[:, -1])
-        rows.append([name, base, *(f"{x:.3g}" for x in figures), *worst])
+        rows.append([name, base, f"{problem.steps[-1]:,}", *(f"{x:.3g}" for x in figures), *worst])
         print(*rows[-1], sep=" | ", flush=True)
     axes.axhline(start, color="grey", linewidth=0.5, label="the start")
     least = min(float(line.get_ydata().min()) for line in axes.lines[:-1])
@@ -136,6 +139,14 @@ if __name__ == "__main__":
     rows = [row for pair in zip(PROBLEMS, panels.flat, strict=True) for row in compared(*pair)]
     figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
     save_plot(figure, "guarantee")
-    header = ["", "base", "the start", "alone, best rate", "alone, median", "guaranteed, median"]
-    header += [f"guaranteed, worst rate, {steps:,} steps" for steps in STEPS]
+    header = [
+        "",
+        "base",
+        "steps",
+        "the start",
+        "alone, best rate",
+        "alone, median",
+        "guaranteed, median",
+    ]
+    header += ["guaranteed, worst rate: after 1% of the steps", "after 10%", "at the end"]
     publish("guarantee-rescue", f"{table(header, rows)}\nMade by {made_by(True)}.\n")
