@@ -62,12 +62,13 @@ def main(steps: int) -> None:
     stretches = np.resize(training, (REPORTS, steps // REPORTS, BATCH, CONTEXT + 1))
     start, curves = GPT().init(jax.random.key(0), held_out[:1, :-1]), {}
 
-    def train(name: str, tx: Any, scored: Callable = lambda state: state.params) -> None:
+    def train(name: str, tx: Any, scored: Callable = lambda state: state.params) -> TrainState:
         state, curves[name] = TrainState.create(apply_fn=None, params=start, tx=tx), []
         for batches in stretches:
             state = advance(state, batches)
             curves[name].append(float(loss(scored(state), held_out)))
-        print(f"{name:16} held-out loss {curves[name][-1]:.3f}", flush=True)
+        print(f"{name:17} held-out loss {curves[name][-1]:.3f}", flush=True)
+        return state
 
     print(f"{steps:,} steps each. Losses are in nats a character, for one seed.")
     train("leashed_adam", ol.leashed_adam(), at_average)
@@ -85,6 +86,13 @@ def main(steps: int) -> None:
         ratio = curves[name][-1] / curves[best_peer][-1]
         verdict = "loses to" if ratio > 1 else "beats"
         print(f"{name} {verdict} the best peer, {best_peer}, by {abs(ratio - 1):.1%}")
+
+    print("Under `with_guarantee`, Adam has a regret bound, and says if its rate is far off:")
+    for rate in (1e-7, RATES[1], 1e3):
+        tx = ol.with_guarantee(optax.adam(lambda t, rate=rate: rate * schedule(t)))
+        report = ol.diagnostics(train(f"guaranteed {rate:g}", tx))
+        print(f"    base_share {report['base_share']:.2g}", end=", ")
+        print(f"leashed_share {report['leashed_share']:.2f}")
 
     figure, axes = plt.subplots(figsize=(7, 4.5), layout="constrained")
     reported = np.arange(1, REPORTS + 1) * (steps // REPORTS)

@@ -81,6 +81,7 @@ def test_the_demo_learns_and_saves_its_plot(tmp_path, monkeypatch, capsys):
     losses = dict(re.findall(r"^(.+?) +held-out loss ([\d.]+)", printed, re.MULTILINE))
     # The frequencies of the characters alone give about 3.
     assert max(float(losses[f"leashed_{name}"]) for name in ("cocob", "adam", "soap")) < 2.7
+    assert abs(float(losses["guaranteed 0.01"]) - float(losses["Adam at 0.01"])) < 0.02
     assert (tmp_path / "demo.png").stat().st_size > 10_000
 
 
