@@ -14,6 +14,7 @@ from tests.guarantee.test_bounds import BALL
 # Each with the step by which its bound beats standing still, as docs/guarantee.md gives it.
 PROVEN = {
     "leashed": (ol.leashed, 550),
+    "with_guarantee": (lambda: ol.with_guarantee(optax.adam(1e-3)), 3_300),
     "bounded": (lambda: ol.bounded(BALL), 710),
     "curvature": (lambda: ol.bounded(BALL, adapt_to_curvature=True), 142_000),
     "leashed_cocob": (ol.leashed_cocob, 760_000),
@@ -24,7 +25,7 @@ PROVEN = {
 def test_the_bound_beats_standing_still(name):
     build, step = PROVEN[name]
     steps = jnp.array([0.9 * step, step, 10 * step])
-    facts = {"max_gradient": 1.0, "first_gradient": 1.0, "max_distance": 10.0}
+    facts = {"max_gradient": 1.0, "first_gradient": 1.0, "max_distance": 10.0, "params": 0.0}
     before, then, later = ol.regret_bound(build(), 10.0, steps=steps, **facts) / (10 * steps)
     assert before > 1 > then > later
 
@@ -61,7 +62,7 @@ every_learner = pytest.mark.parametrize("factor", [1, 0, -1], ids=["sound", "sti
 
 @pytest.mark.long
 @every_learner
-@pytest.mark.parametrize("name", ["leashed", "bounded", "curvature"])
+@pytest.mark.parametrize("name", ["leashed", "with_guarantee", "bounded", "curvature"])
 def test_only_a_sound_stack_keeps_to_its_bound(name, factor):
     regret, bound, _ = certified(ol.track_regret(scaled(PROVEN[name][0](), factor)))
     assert (regret <= bound < np.inf) == (factor == 1)
