@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from optax_leashed._certificate import cocob
 from optax_leashed._certificate.average import TrackedAverage
-from optax_leashed._certificate.ledger import TRUNCATING, Ledger, states_in
+from optax_leashed._certificate.ledger import TRUNCATING, Ledger
 from optax_leashed._certificate.tracking import TrackedState, evaluated
 from optax_leashed._core import devices, trees
 from optax_leashed._core.arguments import check_optional
@@ -20,7 +20,7 @@ from optax_leashed._core.protocol import Facts
 from optax_leashed._core.transformation import learner_states, only
 from optax_leashed._core.trees import Tree
 from optax_leashed._paper.fading import FadingState, discount_of
-from optax_leashed._paper.guarantee import GuaranteeState
+from optax_leashed._paper.guarantee import without_bases
 from optax_leashed._paper.online_to_batch import BatchState
 
 
@@ -42,7 +42,7 @@ def _against(blocks: Blocks, gradient: Tree, offset: Tree, radius: Any) -> tuple
 def _promised(state: TrackedState, offset: Tree, distance: Tree, memory: Any) -> jax.Array:
     """The stack's bound for the facts in its ledger. `memory` is `None` if there is none."""
     (bound, _), ledger, known = state.proof(), state.ledger, dict[str, Any]()
-    made = [each.largest_gradient for each in states_in(state.inner, TRUNCATING)]
+    made = [each.largest_gradient for each in trees.nested(state.inner, TRUNCATING)]
     is_alone = len(made) + bound.needs_hints <= 1  # or the ledger has the least of several
     known["is_exact"] = is_alone and all(trees.same_shapes(each, ledger.hint) for each in made)
     known["discount"] = None if memory is None else discount_of(memory)
@@ -165,10 +165,8 @@ def certificate(
         >>> print(jnp.isclose(regret, run.regret(3.0)[-1], rtol=1e-3), regret < bound)
         True True
     """
-    state = devices.on_device(trees.unwrapped(learner_states(state)))
-    # What a guaranteed base has tracked is not the params.
-    found = trees.outermost(state, TrackedState | TrackedAverage | GuaranteeState)
-    if not (found := [each for each in found if not isinstance(each, GuaranteeState)]):
+    state = devices.on_device(trees.unwrapped(without_bases(learner_states(state))))
+    if not (found := trees.outermost(state, TrackedState | TrackedAverage)):
         raise ValueError("This run was not tracked. Wrap the optimizer in `track_regret(...)`.")
     if (radius is None) == (comparator is None):
         raise ValueError("Pass either `radius=` or `comparator=`.")

@@ -14,7 +14,6 @@ from optax_leashed._core.protocol import Feedback, Part, initial_hint_of
 from optax_leashed._core.trees import Tree, broadcast, same_shapes
 from optax_leashed._paper.constrain import ConstrainState
 from optax_leashed._paper.dimension_free import DimensionFreeState
-from optax_leashed._paper.guarantee import GuaranteeState
 from optax_leashed._paper.leash import LeashState
 from optax_leashed._paper.remove_hints import HintState, given_hints
 from optax_leashed._paper.unit_ball import BallState
@@ -50,23 +49,14 @@ class Scatter(NamedTuple):
         return Scatter(optax.tree.add(self.mean, GLOBAL.scale(share, gap)), variance)
 
 
-def states_in(state: Any, kind: Any) -> list[Any]:
-    """Those of this kind on which the proof rests, as it does on none in a guaranteed base."""
-    found = list[Any]()
-    for node in trees.outermost(state, kind | GuaranteeState):
-        below = node.leashed if isinstance(node, GuaranteeState) else trees.children(node)
-        found += [node] * isinstance(node, kind) + states_in(below, kind)
-    return found
-
-
 def lapses(part: Part, state: Any, feedback: Feedback) -> list[Any]:
     """The ways in which a part of the user's may have taken this round outside the proof."""
     found, played = list[Any](), state.point()
-    for each in states_in(state, DimensionFreeState):
+    for each in trees.nested(state, DimensionFreeState):
         if not isinstance(each.direction, BallState):  # it may have left the ball
             ball = Blocks("leaf" if each.magnitude.point().ndim else "global", part.granularity.p)
             found.append(jnp.any(feedback.norm(each.direction.point(), ball) > 1.0001))
-    for each in states_in(state, ConstrainState):  # it takes the params for its own point
+    for each in trees.nested(state, ConstrainState):  # it takes the params for its own point
         is_alike = same_shapes(each.point(), played)
         found.append(not is_alike or feedback.norm(optax.tree.sub(each.point(), played)) > 0)
     return found
@@ -116,8 +106,8 @@ def recorded(
 ) -> Ledger:
     """No outer fact implies the first hint or the reach of a part that truncates, so look at it."""
     (before, after), size, blocks, each = states, feedback.size, part.granularity, jax.tree.map
-    firsts = [_least(x.largest_gradient, feedback) for x in states_in(after, TRUNCATING)]
-    reaches = [_reach(x, blocks, feedback) for x in states_in(before, TRUNCATING) or [before]]
+    firsts = [_least(x.largest_gradient, feedback) for x in trees.nested(after, TRUNCATING)]
+    reaches = [_reach(x, blocks, feedback) for x in trees.nested(before, TRUNCATING) or [before]]
     next_hint = size
     if part.needs_hints:
         hint, next_hint = given_hints(old.hint, feedback, initial_hint_of(part))

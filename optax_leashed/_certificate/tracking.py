@@ -13,21 +13,14 @@ import optax
 
 from optax_leashed._certificate import average
 from optax_leashed._certificate.bounds import bound_of, made_up, source_of, told
-from optax_leashed._certificate.ledger import (
-    TRUNCATING,
-    Ledger,
-    Scatter,
-    lapses,
-    recorded,
-    states_in,
-)
+from optax_leashed._certificate.ledger import TRUNCATING, Ledger, Scatter, lapses, recorded
 from optax_leashed._core import protocol, trees
 from optax_leashed._core.arrays import Sum, like
 from optax_leashed._core.blocks import Blocks
 from optax_leashed._core.protocol import Bound, Facts, Feedback, Part
 from optax_leashed._core.trees import Tree
 from optax_leashed._paper.fading import with_fading
-from optax_leashed._paper.guarantee import GuaranteeState
+from optax_leashed._paper.guarantee import GuaranteeState, without_bases
 from optax_leashed._paper.online_to_batch import Conversion
 
 
@@ -109,7 +102,7 @@ def evaluated(
         known["measured"] = {"first_hint": facts.first_hint, "reach": facts.reach}
         first = facts.first_hint if bound.needs_hints else protocol.UNKNOWN_FIRST_HINT
         facts = facts.but(first_hint=first, reach=jnp.inf)
-    if guarantees := states_in(state.inner, GuaranteeState):
+    if guarantees := trees.outermost(state.inner, GuaranteeState):
         known["start_norm"] = jnp.array([each.start_norm for each in guarantees]).max()
     return told(bound, params=state.gradient_sum.value, **known)(facts, r)
 
@@ -154,9 +147,9 @@ def _tracked(part: Part) -> Any:
 
     def step(state: TrackedState, feedback: Feedback) -> tuple[Tree, TrackedState]:
         (increment, inner), point = part.step(state.inner, feedback), state.point()
-        faults = _changes(state, bound, terms) + lapses(part, state.inner, feedback)
-        states, is_void = (state.inner, inner), jnp.array(faults).any()
-        ledger = recorded(state.ledger, part, states, feedback, is_void)
+        states = without_bases((state.inner, inner))
+        faults = _changes(state, bound, terms) + lapses(part, states[0], feedback)
+        ledger = recorded(state.ledger, part, states, feedback, jnp.array(faults).any())
         discount = 1 if feedback.discount is None else feedback.discount
         return increment, state._replace(
             steps=optax.safe_increment(state.steps),

@@ -44,6 +44,11 @@ class GuaranteeState(NamedTuple):
         return {"base_share": self.share, "leashed_share": ratio(own, both)}
 
 
+def without_bases(state: Any) -> Any:
+    """What a proof may read of a state. None rests on a guaranteed base, whatever that holds."""
+    return trees.changed(state, GuaranteeState, lambda each: each._replace(base=None))
+
+
 @trees.leafwise
 def _added(a: jax.Array, update: jax.Array, *, k: jax.Array) -> tuple[jax.Array, jax.Array]:
     a = jnp.clip(a + update, -_FURTHEST * k, _FURTHEST * k)
