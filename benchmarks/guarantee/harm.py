@@ -10,7 +10,7 @@ import optax_leashed as ol
 from benchmarks import large
 from benchmarks.quality import entries, scores, tasks
 from benchmarks.quality.recipe import Recipe
-from benchmarks.quality.results import Results, Setting
+from benchmarks.quality.results import Setting
 from benchmarks.quality.scores import Match
 from benchmarks.quality.suite import YARDSTICK, Entry, NotRunError, Suite
 from benchmarks.quality.tables import number
@@ -73,10 +73,10 @@ class Pairs(Suite):
     def version(self, name: str) -> str:
         return made_by(name != YARDSTICK)
 
-    def match(self, task: str, base: str, split: str = "test", condition: str = "plain") -> Match:
+    def match(self, task: str, base: str, condition: str = "plain") -> Match:
         home, alone = (self, self.best(task, base)) if task in RUN_AGAIN else _tuned(task, base)
         pairs = (self, self.best(task, PREFIX + base)), (home, alone)
-        losses = [suite.losses(x._replace(condition=condition), split) for suite, x in pairs]
+        losses = [suite.losses(x._replace(condition=condition), "test") for suite, x in pairs]
         return Match(task, *losses, self.tasks[task].in_decades)
 
 
@@ -100,7 +100,7 @@ def summary(suite: Pairs) -> str:
     ]
     spiked = [suite.match(name, BASES[1], condition="spiked") for name in entries.STUDIED]
     rows.append(["one bad batch", len(spiked), "", cell(spiked)])
-    versions = ", ".join(sorted({run.version for run in Results(suite.file).runs.values()}))
+    versions = ", ".join(sorted({run.version for run in suite.results.runs.values()}))
     return table(["mean; worst", "tasks", *BASES], rows) + f"\nMade by {versions}.\n"
 
 
